@@ -1,0 +1,1 @@
+"""scikit-learn estimators on arrays. Import them from `neurodecon`."""

@@ -1,0 +1,116 @@
+"""Sparse hemodynamic deconvolution."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from neurodecon.models.base import check_series, design_for, warn_unconverged
+from neurodecon.parallel import blocks, thread_map
+from neurodecon.solvers.sparse import (
+    BLOCK_WIDTH,
+    SparseSettings,
+    check_weights,
+    debiased,
+    solve_together,
+    solve_voxels,
+)
+
+
+class SparseDeconvolution(BaseEstimator):
+    """Minimise ½‖Y - H S‖² + λ((1 - g)‖S‖₁ + g Σ_t ‖S[t, :]‖₂).
+
+    Parameters
+    ----------
+    tr : seconds between scans.
+    te : echo times, in ms or s, in the order in which the echoes are stacked.
+    hrf_model : "spm", "glover", or an HRF sampled at the TR from time 0.
+    block_model : estimate sparse changes of activity instead of sparse activity.
+    criterion : how λ is chosen: bic, aic, mad, mad_update, ut, lut, factor, pcg or eigval.
+    group : g. Above 0, all series are solved together with one λ.
+    factor : λ / σ for criterion "factor".
+    pcg : λ / ‖Hᵀy‖∞ for criterion "pcg".
+    positive : allow no negative activity. With `block_model` it needs `debias`.
+    debias : refit the chosen support by least squares.
+    weights : (series,) positive numbers that divide the penalty.
+    max_iter : most path steps per series, or most iterations of a joint fit.
+    tol : relative duality gap at which a joint fit stops (default 1e-5).
+    n_jobs : threads; None uses every available CPU.
+
+    Attributes
+    ----------
+    coef_ : (scans, series). The fit is `hrf_matrix_ @ coef_`.
+    activity_ : (scans, series), in the data's units at the response's peak.
+    lambda_ : (series,)
+    converged_ : (series,)
+    hrf_matrix_ : (echoes × scans, scans)
+    """
+
+    def __init__(
+        self,
+        tr: float,
+        te: Sequence[float] | None = None,
+        hrf_model: str | ArrayLike = "spm",
+        block_model: bool = False,
+        criterion: str = "bic",
+        group: float = 0.0,
+        factor: float = 1.0,
+        pcg: float = 0.8,
+        positive: bool = False,
+        debias: bool = False,
+        weights: ArrayLike | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.tr = tr
+        self.te = te
+        self.hrf_model = hrf_model
+        self.block_model = block_model
+        self.criterion = criterion
+        self.group = group
+        self.factor = factor
+        self.pcg = pcg
+        self.positive = positive
+        self.debias = debias
+        self.weights = weights
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+
+    def fit(self, X: ArrayLike, y: None = None) -> Self:
+        """Fit BOLD of shape (echoes × scans, series), as given."""
+        settings = SparseSettings(**{f.name: getattr(self, f.name) for f in fields(SparseSettings)})
+        settings.check(self.block_model, self.weights is not None)
+        data = check_series(X)
+        design = design_for(data, self.tr, self.te, self.hrf_model, self.block_model)
+        n_series = data.shape[1]
+        weights = None if self.weights is None else np.asarray(self.weights, dtype=float)
+        if weights is not None:
+            check_weights(weights, n_series)
+
+        lambdas, converged = np.empty(n_series), np.empty(n_series, bool)
+        if self.group > 0:
+            joint, lambdas[:] = solve_together(design, data, settings, weights, self.n_jobs)
+            coef, converged[:] = joint.coef, joint.converged
+        else:
+            coef = np.empty((design.n_scans, n_series))
+
+        def fit_block(part: slice) -> None:
+            if self.group == 0:
+                coef[:, part], lambdas[part], converged[part] = solve_voxels(
+                    design, data[:, part], settings, None if weights is None else weights[part]
+                )
+            coef[:, part] = debiased(design, data[:, part], coef[:, part], settings)
+
+        thread_map(fit_block, blocks(n_series, BLOCK_WIDTH), self.n_jobs)
+        warn_unconverged(converged, "Raise max_iter, or choose another criterion.")
+        self.coef_ = design.sign * coef
+        self.activity_ = design.activity(coef)
+        self.lambda_ = lambdas
+        self.converged_ = converged
+        self.hrf_matrix_ = design.sign * design.matrix()
+        return self
