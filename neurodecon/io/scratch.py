@@ -1,0 +1,72 @@
+"""Matrices on disk, so that memory does not grow with the size of a run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from neurodecon.parallel import blocks
+
+# Series per tile. It is also the unit of work, of resuming, and of what a thread holds.
+TILE_WIDTH = 1024
+_ITEM_BYTES = 4
+
+
+@dataclass(frozen=True)
+class DiskArray:
+    """A float32 (rows, series) matrix stored in tiles, which is quick to read along either axis."""
+
+    path: Path
+    shape: tuple[int, int]
+
+    @classmethod
+    def create(cls, path: Path, shape: tuple[int, int]) -> "DiskArray":
+        """Make the file, keeping whatever it already holds."""
+        with path.open("ab") as file:
+            file.truncate(shape[0] * shape[1] * _ITEM_BYTES)
+        return cls(path, shape)
+
+    @property
+    def tiles(self) -> list[slice]:
+        return blocks(self.shape[1], TILE_WIDTH)
+
+    def _offset(self, tile: slice, row: int) -> int:
+        return (tile.start * self.shape[0] + row * (tile.stop - tile.start)) * _ITEM_BYTES
+
+    def write_tile(self, tile: slice, values: np.ndarray) -> None:
+        with self.path.open("r+b") as file:
+            file.seek(self._offset(tile, 0))
+            file.write(np.ascontiguousarray(values, np.float32).data)
+
+    def write_rows(self, start: int, values: np.ndarray) -> None:
+        with self.path.open("r+b") as file:
+            for tile in self.tiles:
+                file.seek(self._offset(tile, start))
+                file.write(np.ascontiguousarray(values[:, tile], np.float32).data)
+
+    def read_tile(self, tile: slice, rows: slice = slice(None)) -> np.ndarray:
+        start, stop, _ = rows.indices(self.shape[0])
+        values = np.empty((stop - start, tile.stop - tile.start), np.float32)
+        with self.path.open("rb", buffering=0) as file:
+            file.seek(self._offset(tile, start))
+            if file.readinto(values.data) != values.nbytes:
+                raise OSError(f"{self.path} was cut short while in use")
+        return values
+
+    def rows(self, rows: slice = slice(None)) -> np.ndarray:
+        return np.concatenate([self.read_tile(tile, rows) for tile in self.tiles], axis=1)
+
+    def slabs(self, n_values: int = 4_000_000) -> Iterator[np.ndarray]:
+        """All rows, a few at a time."""
+        return map(self.rows, blocks(self.shape[0], max(1, n_values // self.shape[1])))
+
+    def columns(self, columns: slice | np.ndarray) -> np.ndarray:
+        wanted = np.arange(self.shape[1])[columns]
+        values, tiles = np.empty((self.shape[0], wanted.size), np.float32), self.tiles
+        for index in np.unique(wanted // TILE_WIDTH):
+            tile, here = tiles[index], wanted // TILE_WIDTH == index
+            if np.array_equal(wanted, np.arange(tile.start, tile.stop)):
+                return self.read_tile(tile)
+            values[:, here] = self.read_tile(tile).take(wanted[here] - tile.start, axis=1)
+        return values
