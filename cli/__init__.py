@@ -1,0 +1,1 @@
+"""The command line. It imports little but click until a command runs."""

@@ -1,0 +1,313 @@
+"""The options that several commands share."""
+
+import os
+import re
+from typing import Any
+
+import click
+
+from .parsing import (
+    COUNT,
+    LEVELS,
+    NON_NEGATIVE,
+    NUMBER,
+    PATH,
+    POSITIVE,
+    Decorator,
+    Number,
+    combine,
+    section,
+)
+
+_dataset = section("Choosing inputs from a dataset")
+_files = section("Single files")
+_prepare = section("Preparing BOLD")
+_hrf = section("HRF")
+_run = section("Running")
+
+
+def _dummy_scans(ctx: click.Context, param: click.Parameter, value: str) -> int | str:
+    if value != "auto" and not value.isdecimal():
+        raise click.BadParameter(f"expected auto or a count; got {value!r}.")
+    return value if value == "auto" else int(value)
+
+
+def _label(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
+    if value is not None and not re.fullmatch(r"[A-Za-z0-9]+", value):
+        raise click.BadParameter(f"a BIDS label has letters and digits only; got {value!r}.")
+    return value
+
+
+def _hrf_model(ctx: click.Context, param: click.Parameter, value: str) -> str:
+    return value.lower() if value.lower() in ("spm", "glover") else os.path.abspath(value)  # noqa: PTH100
+
+
+def _n_jobs(ctx: click.Context, param: click.Parameter, value: int | None) -> int | None:
+    if value == 0:
+        raise click.BadParameter("expected a count of cores, or -1 for all.")
+    return value
+
+
+def inputs(**mask_settings: Any) -> Decorator:
+    """Both ways to name the inputs. `mask_settings` change how `-m` is declared."""
+    mask = {
+        "type": PATH,
+        "metavar": "FILE",
+        "help": "Non-zero is inside. [default: the run's brain mask, or one computed from the "
+        "data]",
+    }
+    return combine(
+        click.argument("bids_dir", type=PATH, required=False),
+        click.argument("tree", type=PATH, required=False, metavar="[OUT_DIR]"),
+        click.argument(
+            "level", type=click.Choice(LEVELS), required=False, metavar="[participant|group]"
+        ),
+        _dataset(
+            "--participant-label",
+            "--participant_label",
+            multiple=True,
+            metavar="LABEL",
+            help="With or without sub-. [default: all]",
+        ),
+        _dataset("--session-label", multiple=True, metavar="LABEL", help="Only these sessions."),
+        _dataset("--task-label", multiple=True, metavar="LABEL", help="Only these tasks."),
+        _dataset("--run-index", multiple=True, metavar="N", help="Only these runs."),
+        _dataset(
+            "--space",
+            multiple=True,
+            metavar="LABEL",
+            help="Only these spaces; native for files that name none. [default: all]",
+        ),
+        _dataset(
+            "--desc",
+            metavar="LABEL",
+            help="The inputs' desc entity. [default: preproc, or none in a dataset without it]",
+        ),
+        _dataset(
+            "--bids-filter-file",
+            type=PATH,
+            metavar="FILE",
+            help="JSON filters by PyBIDS entity, as for fMRIPrep.",
+        ),
+        _dataset(
+            "--raw-dir", type=PATH, metavar="DIR", help="The raw dataset, for events and stimuli."
+        ),
+        _files(
+            "-i",
+            "--input",
+            "files",
+            type=PATH,
+            multiple=True,
+            metavar="FILE",
+            help="The recording; for multi-echo BOLD, one file per echo.",
+        ),
+        _files("-m", "--mask", **mask | mask_settings),
+        _files(
+            "-o",
+            "--output",
+            "prefix",
+            metavar="PREFIX",
+            help="What output names begin with. [default: the input's name]",
+        ),
+        _files(
+            "-d",
+            "--out-dir",
+            type=PATH,
+            metavar="DIR",
+            help="Where outputs go. [default: the current folder]",
+        ),
+    )
+
+
+preparation = combine(
+    _prepare(
+        "-tr",
+        "--tr",
+        type=POSITIVE,
+        metavar="SECONDS",
+        help="Repetition time. [default: the sidecar's, then the header's]",
+    ),
+    _prepare(
+        "-te",
+        "--echo-times",
+        type=POSITIVE,
+        multiple=True,
+        metavar="TE",
+        help="One per input, all in ms or all in s. [default: the sidecars']",
+    ),
+    _prepare(
+        "--start-time",
+        type=NUMBER,
+        metavar="SECONDS",
+        help="Time of the first volume. [default: the sidecar's StartTime, or 0]",
+    ),
+    _prepare(
+        "--confounds",
+        multiple=True,
+        metavar="NAME",
+        help="Columns of the confounds table, patterns such as 'rot_*', or a strategy: motion, "
+        "motion24, simple, scrubbing, compcor, 36p. [default: none]",
+    ),
+    _prepare(
+        "--regressors",
+        type=PATH,
+        metavar="FILE",
+        help="A table whose columns are all regressed out.",
+    ),
+    _prepare(
+        "--high-pass",
+        type=NON_NEGATIVE,
+        default=128.0,
+        metavar="SECONDS",
+        help="Remove drifts with a longer period; 0 for none.",
+    ),
+    _prepare(
+        "--dummy-scans",
+        default="auto",
+        callback=_dummy_scans,
+        metavar="auto|N",
+        help="Leading volumes to leave out of the fit.",
+    ),
+    _prepare(
+        "--scale",
+        type=click.Choice(["auto", "psc", "zscore", "none"]),
+        default="auto",
+        help="auto gives percent signal change (psc) if the data have a baseline, and else leaves "
+        "their units.",
+    ),
+    _prepare(
+        "--smoothing-fwhm",
+        type=NON_NEGATIVE,
+        default=0.0,
+        metavar="MM",
+        help="Gaussian smoothing inside the mask.",
+    ),
+    _prepare(
+        "--atlas",
+        type=PATH,
+        metavar="FILE",
+        help="Work on the mean series of this label image's regions.",
+    ),
+)
+
+hrf = combine(
+    _hrf(
+        "--hrf-model",
+        "--hrf",
+        default="spm",
+        callback=_hrf_model,
+        metavar="spm|glover|FILE|DIR",
+        help="A named HRF, a text file of samples from time 0, or an hrf-fit output folder.",
+    ),
+    _hrf(
+        "--hrf-step",
+        type=POSITIVE,
+        metavar="SECONDS",
+        help="Time between the file's samples. [default: the TR]",
+    ),
+)
+
+verbosity = combine(
+    _run("-v", "--verbose", is_flag=True, help="Say more."),
+    _run("-q", "--quiet", is_flag=True, help="Only warnings and errors."),
+    _run("--debug", is_flag=True, help="Show tracebacks."),
+)
+
+n_jobs = _run(
+    "-j",
+    "--n-jobs",
+    "--nprocs",
+    "n_jobs",
+    type=int,
+    callback=_n_jobs,
+    metavar="N",
+    help="Cores to use. [default: all that this process may use]",
+)
+
+running = combine(
+    n_jobs,
+    _run(
+        "--mem-gb",
+        type=POSITIVE,
+        metavar="GB",
+        help="Memory to stay within. [default: what the machine or allocation has]",
+    ),
+    _run(
+        "--seed",
+        type=click.IntRange(min=0),
+        default=0,
+        metavar="N",
+        help="For methods that draw random numbers.",
+    ),
+    _run(
+        "--scheduler",
+        metavar="ADDRESS|slurm|pbs|sge",
+        help="Spread the work with Dask. [default: threads on this machine]",
+    ),
+    _run(
+        "--label",
+        callback=_label,
+        metavar="NAME",
+        help="Stands for the method in output names, so that settings can share a tree.",
+    ),
+    _run("--overwrite", is_flag=True, help="Replace earlier results."),
+    _run("--dry-run", is_flag=True, help="List runs, outputs and memory needed; write nothing."),
+    _run("--no-report", is_flag=True, help="Write no HTML report."),
+    verbosity,
+    # Accepted so that pySPFM scripts carry over.
+    _run("--bids", is_flag=True, hidden=True, expose_value=False),
+    _run("--min-iter", type=int, hidden=True, expose_value=False),
+)
+
+NOISE_CRITERIA = ("mad", "mad_update", "ut", "lut", "factor", "pcg", "eigval")
+_model = section("Model")
+block = _model(
+    "-block",
+    "--block",
+    "block",
+    is_flag=True,
+    help="Sustained activity with sparse changes, in place of brief events.",
+)
+group = _model(
+    "--group",
+    type=Number(0, 1),
+    default=0.0,
+    metavar="G",
+    help="Above 0, solve all voxels together, and favour events that they share.",
+)
+
+penalty = combine(
+    block,
+    group,
+    _model(
+        "--weights",
+        type=PATH,
+        metavar="MAP",
+        help="Positive values that divide each voxel's penalty.",
+    ),
+    _model("--factor", type=POSITIVE, default=1.0, help="λ over the noise, for criterion factor."),
+    _model(
+        "--pcg",
+        type=Number(0, 1, min_open=True),
+        default=0.8,
+        help="λ as a fraction of its largest useful value, for criterion pcg.",
+    ),
+    _model("--positive", is_flag=True, help="Allow no negative activity."),
+    _model(
+        "--debias",
+        is_flag=True,
+        help="Refit the events by least squares, undoing the penalty's shrinkage.",
+    ),
+    _model(
+        "--max-iter",
+        type=COUNT,
+        metavar="N",
+        help="Most iterations of a joint fit, or path steps per voxel. [default: 5000, or 50 per "
+        "scan]",
+    ),
+    _model(
+        "--tol",
+        type=POSITIVE,
+        help="Relative duality gap at which a joint fit stops. [default: 1e-5]",
+    ),
+)

@@ -1,0 +1,98 @@
+"""Figures over time."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from neurodecon.reports.style import (
+    BLUE,
+    DIVERGING,
+    GREY,
+    ORANGE,
+    literal,
+    new_figure,
+    symmetric_limit,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def carpets(panels: dict[str, np.ndarray], times: np.ndarray, units: str, noun: str) -> "Figure":
+    """One carpet per (scans, series) array."""
+    figure, axes = new_figure(len(panels), 1, 0.5 + 2.1 * len(panels), sharex=True)
+    half = (times[1] - times[0]) / 2
+    for axis, (title, values) in zip(axes[:, 0], panels.items(), strict=True):
+        limit = symmetric_limit(values)
+        image = axis.imshow(
+            values.T,
+            aspect="auto",
+            cmap=DIVERGING,
+            vmin=-limit,
+            vmax=limit,
+            interpolation="nearest" if values.shape[0] < 800 else "auto",
+            extent=(times[0] - half, times[-1] + half, values.shape[1], 0),
+        )
+        axis.set_title(title, loc="left")
+        axis.set(ylabel=noun.capitalize(), yticks=[])
+        figure.colorbar(image, ax=axis, pad=0.01, aspect=12, label=units)
+    axes[-1, 0].set_xlabel("Time (s)")
+    return figure
+
+
+def events_and_motion(
+    times: np.ndarray,
+    positive: np.ndarray,
+    negative: np.ndarray,
+    noun: str,
+    motion: np.ndarray | None,
+) -> "Figure":
+    heights = [2.4] if motion is None else [2.4, 1.3]
+    figure, axes = new_figure(
+        len(heights), 1, sum(heights) + 0.3, sharex=True, height_ratios=heights
+    )
+    axis = axes[0, 0]
+    axis.fill_between(times, positive, step="mid", color=ORANGE, linewidth=0, label="Positive")
+    axis.fill_between(times, -negative, step="mid", color=BLUE, linewidth=0, label="Negative")
+    axis.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
+    axis.set(ylabel=f"{noun.capitalize()} with an event", xlim=(times[0], times[-1]))
+    axis.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    if motion is not None:
+        axes[1, 0].plot(times, motion, color="#222222", linewidth=1)
+        axes[1, 0].set(ylabel="Head motion\n(FD, mm)", ylim=(0, None))
+    axes[-1, 0].set_xlabel("Time (s)")
+    return figure
+
+
+def fitted_series(
+    times: np.ndarray,
+    data: np.ndarray,
+    fitted: np.ndarray,
+    activity: np.ndarray,
+    titles: list[str],
+    units: str,
+) -> "Figure":
+    """One panel per column of the (scans, series) arrays."""
+    figure, axes = new_figure(len(titles), 1, 0.9 + 1.5 * len(titles), sharex=True)
+    for index, axis in enumerate(axes[:, 0]):
+        # The data have lost their mean; put them back on the fit's baseline.
+        level = np.mean(fitted[:, index] - data[:, index])
+        axis.plot(times, data[:, index] + level, color=GREY, linewidth=0.8, label="Prepared data")
+        axis.plot(times, fitted[:, index], color=BLUE, linewidth=1.2, label="Fit")
+        axis.fill_between(
+            times,
+            activity[:, index],
+            step="mid",
+            color=ORANGE,
+            linewidth=0,
+            label="Activity",
+            zorder=3,
+            alpha=0.85,
+        )
+        axis.set_title(literal(titles[index]), loc="left", fontsize="medium")
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
+    )
+    figure.supylabel(units.capitalize(), fontsize="medium")
+    axes[-1, 0].set(xlabel="Time (s)", xlim=(times[0], times[-1]))
+    return figure

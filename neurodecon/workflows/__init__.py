@@ -1,0 +1,1 @@
+"""One module per command (load, prepare, fit, write), and the runner that they share."""
