@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from neurodecon.errors import InputError
 
-_BAND_ROWS = 64
+_BAND_ROWS = 32
 
 
 def echo_times_in_seconds(echo_times: Sequence[float]) -> np.ndarray:
@@ -29,7 +29,8 @@ class Design:
 
     Solvers work on x with the sign of the activity, so echo k has the gain TE_k / TE_1. In the
     block model x is the innovation. `sign` turns x into the published `coef_`, which for
-    multi-echo data has the sign of the R2* change.
+    multi-echo data has the sign of the R2* change. With `scans`, the rows of all other scans
+    are zero.
     """
 
     def __init__(
@@ -38,12 +39,14 @@ class Design:
         n_scans: int,
         echo_times: Sequence[float] | None = None,
         block: bool = False,
+        scans: np.ndarray | None = None,
     ) -> None:
         self.hrf = np.asarray(hrf, dtype=float)[:n_scans]
         if not self.hrf.any():
             raise InputError(f"The HRF is zero over the run's {n_scans} scans.")
         self.n_scans = n_scans
         self.block = block
+        self._scans = scans
         times = np.ones(1) if echo_times is None else echo_times_in_seconds(echo_times)
         self.echo_gains = times / times.min()
         self.n_rows = n_scans * times.size
@@ -55,14 +58,25 @@ class Design:
 
     def __reduce__(self) -> tuple[object, ...]:
         # The cached matrices are large and cheap to build again.
-        return Design, (self.hrf, self.n_scans, tuple(self.echo_gains), self.block)
+        return Design, (self.hrf, self.n_scans, tuple(self.echo_gains), self.block, self._scans)
+
+    def at_scans(self, scans: np.ndarray) -> "Design":
+        return Design(self.hrf, self.n_scans, tuple(self.echo_gains), self.block, scans)
+
+    @cached_property
+    def row_mask(self) -> np.ndarray:
+        """1 for the rows that count, and 0 for the others."""
+        mask = np.zeros(self.n_scans)
+        mask[slice(None) if self._scans is None else self._scans] = 1.0
+        return np.tile(mask, self.echo_gains.size)
 
     @cached_property
     def convolution(self) -> np.ndarray:
-        """The (scans, scans) Toeplitz matrix of the HRF, as a read-only view."""
+        """The (scans, scans) Toeplitz matrix of the HRF. Do not write to it."""
         padded = np.zeros(2 * self.n_scans - 1)
         padded[self.n_scans - 1 : self.n_scans + self.reach] = self.hrf
-        return sliding_window_view(padded, self.n_scans)[:, ::-1]
+        matrix = sliding_window_view(padded, self.n_scans)[:, ::-1]
+        return matrix if self._scans is None else matrix * self.row_mask[: self.n_scans, None]
 
     def matrix(self) -> np.ndarray:
         """The dense (rows, scans) matrix H."""
@@ -113,6 +127,11 @@ class Design:
         correlation = self.correlate_activity(data)
         return self._sum_later(correlation) if self.block else correlation
 
+    def apply_gram(self, x: np.ndarray) -> np.ndarray:
+        """HᵀH x, (scans, series)."""
+        product = _banded_product(self.activity_gram, self.reach, self.reach, self.activity(x))
+        return self._sum_later(product) if self.block else product
+
     def last_echo(self, data: np.ndarray) -> np.ndarray:
         start = int(np.argmax(self.echo_gains)) * self.n_scans
         return data[start : start + self.n_scans]
@@ -121,17 +140,21 @@ class Design:
         return np.ascontiguousarray(np.cumsum(values[::-1], axis=0)[::-1]) / self.step_height
 
     def _filter(self, values: np.ndarray, transpose: bool) -> np.ndarray:
-        """Multiply by the Toeplitz matrix, one strip of its band at a time."""
-        matrix = self.convolution.T if transpose else self.convolution
-        before, after = (0, self.reach) if transpose else (self.reach, 0)
-        result = np.empty(values.shape)
-        for start in range(0, self.n_scans, _BAND_ROWS):
-            rows = slice(start, start + _BAND_ROWS)
-            band = slice(max(0, start - before), start + _BAND_ROWS + after)
-            result[rows] = np.ascontiguousarray(matrix[rows, band]) @ np.ascontiguousarray(
-                values[band]
-            )
-        return result
+        if transpose:
+            return _banded_product(self.convolution.T, 0, self.reach, values)
+        return _banded_product(self.convolution, self.reach, 0, values)
+
+
+def _banded_product(matrix: np.ndarray, below: int, above: int, values: np.ndarray) -> np.ndarray:
+    """matrix @ values, one strip of the band at a time."""
+    if not values.flags.forc and values.strides[-1] != values.itemsize:
+        values = np.ascontiguousarray(values)  # BLAS needs one axis to be contiguous
+    result = np.empty(values.shape)
+    for start in range(0, len(matrix), _BAND_ROWS):
+        rows = slice(start, start + _BAND_ROWS)
+        band = slice(max(0, start - below), start + _BAND_ROWS + above)
+        np.matmul(np.ascontiguousarray(matrix[rows, band]), values[band], out=result[rows])
+    return result
 
 
 def cached_design(

@@ -4,6 +4,10 @@ import numpy as np
 
 from neurodecon.hrf.design import Design
 from neurodecon.solvers.compiled import kernel
+from neurodecon.solvers.simd import LANES, load, splat, store
+
+# Series per strip: two vectors, so that one's additions overlap the other's.
+STRIP = 2 * LANES
 
 
 @kernel
@@ -21,41 +25,67 @@ def _factor(matrix: np.ndarray, reach: int) -> np.ndarray:
 
 
 @kernel
-def _substitute(band: np.ndarray, values: np.ndarray) -> None:
+def solve_strip(band: np.ndarray, step_height: float, strip: np.ndarray) -> None:
+    """Overwrite (scans, STRIP) values with (HᵀH + ρI)⁻¹ values; see `RidgeSolver`."""
     size, reach = band.shape[0], band.shape[1] - 1
+    height = splat(step_height)
+    if step_height:
+        for at in range(0, size * STRIP, LANES):
+            later = load(strip, at + STRIP) if at + STRIP < size * STRIP else splat(0.0)
+            store(strip, at, (load(strip, at) - later) * height)
     for t in range(size):
-        row = values[t]
-        for m in range(1, min(reach, t) + 1):
-            weight, other = band[t, m], values[t - m]
-            for v in range(row.size):
-                row[v] -= weight * other[v]
-        row *= band[t, 0]
+        left, right = load(strip, t * STRIP), load(strip, t * STRIP + LANES)
+        for m in range(min(reach, t), 0, -1):
+            weight, at = splat(band[t, m]), (t - m) * STRIP
+            left, right = left - weight * load(strip, at), right - weight * load(strip, at + LANES)
+        store(strip, t * STRIP, left * splat(band[t, 0]))
+        store(strip, t * STRIP + LANES, right * splat(band[t, 0]))
     for t in range(size - 1, -1, -1):
-        row = values[t]
-        for m in range(1, min(reach, size - 1 - t) + 1):
-            weight, other = band[t + m, m], values[t + m]
-            for v in range(row.size):
-                row[v] -= weight * other[v]
-        row *= band[t, 0]
+        left, right = load(strip, t * STRIP), load(strip, t * STRIP + LANES)
+        for m in range(min(reach, size - 1 - t), 0, -1):
+            weight, at = splat(band[t + m, m]), (t + m) * STRIP
+            left, right = left - weight * load(strip, at), right - weight * load(strip, at + LANES)
+        store(strip, t * STRIP, left * splat(band[t, 0]))
+        store(strip, t * STRIP + LANES, right * splat(band[t, 0]))
+    if step_height:
+        for at in range(size * STRIP - LANES, -1, -LANES):
+            earlier = load(strip, at - STRIP) if at >= STRIP else splat(0.0)
+            store(strip, at, (load(strip, at) - earlier) * height)
+
+
+@kernel
+def _solve(band: np.ndarray, step_height: float, values: np.ndarray) -> None:
+    strip = np.zeros((values.shape[0], STRIP))
+    for start in range(0, values.shape[1], STRIP):
+        width = min(STRIP, values.shape[1] - start)
+        for t in range(values.shape[0]):
+            for v in range(width):
+                strip[t, v] = values[t, start + v]
+        solve_strip(band, step_height, strip)
+        for t in range(values.shape[0]):
+            for v in range(width):
+                values[t, start + v] = strip[t, v]
 
 
 class RidgeSolver:
-    """Applies (HᵀH + ρI)⁻¹."""
+    """Applies (HᵀH + ρI)⁻¹.
+
+    The block model is solved in terms of its activity, where HᵀH is banded again and the identity
+    becomes a second difference. `step_height` is 0 for the spike model.
+    """
 
     def __init__(self, design: Design, rho: float) -> None:
-        self._design = design
-        # In terms of the activity, the block model's identity is a second difference.
-        identity = np.eye(design.n_scans)
+        self.step_height = design.step_height if design.block else 0.0
+        matrix, scans = design.activity_gram.copy(), np.arange(design.n_scans)
         if design.block:
-            identity = self._undo_sum_later(design.innovation(identity))
-        self._band = _factor(design.activity_gram + rho * identity, max(design.reach, 1))
-
-    def _undo_sum_later(self, values: np.ndarray) -> np.ndarray:
-        return -np.diff(values, axis=0, append=0.0) * self._design.step_height
+            weight = rho * self.step_height**2
+            matrix[scans, scans] += weight * np.where(scans < scans[-1], 2, 1)
+            matrix[scans[1:], scans[:-1]] -= weight
+        else:
+            matrix[scans, scans] += rho
+        self.band = _factor(matrix, max(design.reach, 1))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """`values` is (scans, series), C-ordered, and may be overwritten."""
-        if self._design.block:
-            values = self._undo_sum_later(values)
-        _substitute(self._band, values)
-        return self._design.innovation(values)
+        """Overwrite and return `values`, (scans, series)."""
+        _solve(self.band, self.step_height, values)
+        return values
