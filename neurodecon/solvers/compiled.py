@@ -25,3 +25,11 @@ def kernel(function: Function) -> Function:
         redirect_unwritable_caches()
         compiled = njit(cache=True, **_OPTIONS)(function)
     return cast(Function, compiled)
+
+
+def inline(function: Function) -> Function:
+    """A part of a kernel, compiled into its caller. It may not allocate or return arrays.
+
+    Counting references to its arrays would cost as much as its arithmetic, so that is left out.
+    """
+    return cast(Function, njit(_nrt=False, forceinline=True, **_OPTIONS)(function))

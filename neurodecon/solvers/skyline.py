@@ -1,95 +1,133 @@
-"""LDLᵀ factors of the Gram matrix of a support that is sorted by time.
+"""Solves with the Gram matrix of a support that is sorted by time.
 
-Responses further apart than the HRF's length do not overlap, so that matrix is a narrow skyline.
-In the block model the same holds in the basis of segments (from one innovation to the next).
+Responses further apart than the HRF's length do not overlap, so that matrix is a narrow skyline,
+and its LDLᵀ factor falls into independent clusters. In the block model it is as narrow in the
+basis of segments, which run from one innovation to the next.
 
-`lower[i, j - first[i]]` is L[i, j] for first[i] <= j < i, and `pivots[i]` is 1 / D[i].
+Factors are indexed by scan, so that they stay in place when the support changes elsewhere.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from neurodecon.solvers.compiled import kernel
+from neurodecon.hrf.design import Design
+from neurodecon.solvers.compiled import inline
+from neurodecon.solvers.simd import LANES
 
 # A column this close to the span of the others carries no information of its own.
 _DEPENDENT = 1e-12
 
 
-@kernel
-def _segment_product(gram: np.ndarray, support: np.ndarray, size: int, i: int, j: int) -> float:
-    value = gram[support[i], support[j]]
-    if j + 1 < size:
-        value -= gram[support[i], support[j + 1]]
-    if i + 1 < size:
-        value -= gram[support[i + 1], support[j]]
-        if j + 1 < size:
-            value += gram[support[i + 1], support[j + 1]]
-    return value
+class BandedGram(NamedTuple):
+    """G[s, t] is `band[s, centre + t - s]` near the diagonal, and `far[max(s, t)]` beyond `reach`.
+
+    Both are zero from the last scan on, as far as a vector may reach.
+    """
+
+    band: np.ndarray
+    far: np.ndarray
+    centre: int
+    reach: int
+    block: bool
 
 
-@kernel
-def factor(
-    gram: np.ndarray,
-    reach: int,
-    block: bool,
+def banded_gram(design: Design) -> BandedGram:
+    n_scans, centre = design.n_scans, design.reach + LANES
+    scans = np.arange(n_scans)[:, None]
+    others = scans + np.arange(-centre, centre + 1)
+    band, far = np.zeros((n_scans + 1, 2 * centre + 1)), np.zeros(n_scans + 2 * LANES)
+    inside = (others >= 0) & (others < n_scans)
+    band[:-1] = np.where(inside, design.gram[scans, others % n_scans], 0.0)
+    if design.block:
+        far[:n_scans] = design.gram[0]
+    return BandedGram(band, far, centre, design.reach, design.block)
+
+
+@inline
+def _entry(gram: BandedGram, early: int, late: int) -> float:
+    if late - early > gram.reach:
+        return gram.far[np.uint64(late)]
+    return gram.band[np.uint64(early), np.uint64(gram.centre + late - early)]
+
+
+@inline
+def _product(gram: BandedGram, support: np.ndarray, j: int, i: int) -> float:
+    """The inner product of the columns, or segments, j <= i of the support."""
+    early, late = support[np.uint64(j)], support[np.uint64(i)]
+    if not gram.block:
+        return gram.band[np.uint64(early), np.uint64(gram.centre + late - early)]
+    early_end, late_end = support[np.uint64(j + 1)], support[np.uint64(i + 1)]
+    return (_entry(gram, early, late) - _entry(gram, early, late_end)) - (
+        _entry(gram, min(early_end, late), max(early_end, late)) - _entry(gram, early_end, late_end)
+    )
+
+
+@inline
+def factor_rows(
+    gram: BandedGram,
     support: np.ndarray,
-    size: int,
+    signs: np.ndarray,
+    begin: int,
     changed: int,
+    end: int,
     lower: np.ndarray,
+    widths: np.ndarray,
     pivots: np.ndarray,
-    first: np.ndarray,
+    forward: np.ndarray,
     scratch: np.ndarray,
 ) -> bool:
-    """Factor again after `support[changed:]` changed. False if the columns are dependent."""
-    start = max(changed - 1, 0) if block else changed
-    low = first[start - 1] if start > 0 else 0
-    for i in range(start, size):
-        time = support[i]
-        while low < i and time - (support[low + 1] - 1 if block else support[low]) > reach:
+    """Factor rows `changed` to `end` of the cluster that starts at `begin`; False if singular.
+
+    `support` ends in the number of scans. At the scan of row i, `lower` holds L[i, i - 1 - m] for
+    m below `widths`, `pivots` holds 1 / D[i], and `forward` holds row i of L⁻¹ signs.
+    """
+    u = np.uint64  # an unsigned index spares the check for a negative one
+    low = changed if changed == begin else changed - 1 - widths[u(support[u(changed - 1)])]
+    for i in range(changed, end):
+        time = u(support[u(i)])
+        while low < i and support[u(i)] - gram.reach > (
+            support[u(low + 1)] - 1 if gram.block else support[u(low)]
+        ):
             low += 1
-        first[i] = low
-        diagonal = _segment_product(gram, support, size, i, i) if block else gram[time, time]
-        remainder = diagonal
+        remainder = diagonal = _product(gram, support, i, i)
+        solved = signs[time] - signs[u(support[u(i + 1)])] if gram.block else signs[time]
         for j in range(low, i):
-            value = _segment_product(gram, support, size, i, j) if block else gram[time, support[j]]
-            offset = low - first[j]
-            for m in range(j - low):
-                value -= scratch[m] * lower[j, offset + m]
-            scratch[j - low] = value
-            entry = value * pivots[j]
-            lower[i, j - low] = entry
+            other, value, m = u(support[u(j)]), _product(gram, support, j, i), low
+            while m < j:  # too short to be worth the vectorised form of a for loop
+                value -= scratch[u(m)] * lower[other, u(j - 1 - m)]
+                m += 1
+            scratch[u(j)] = value
+            entry = value * pivots[other]
+            lower[time, u(i - 1 - j)] = entry
             remainder -= value * entry
+            solved -= entry * forward[other]
         if not remainder > _DEPENDENT * diagonal:
             return False
-        pivots[i] = 1.0 / remainder
+        widths[time], pivots[time], forward[time] = i - low, 1.0 / remainder, solved
     return True
 
 
-@kernel
-def solve(
+@inline
+def substitute_back(
     block: bool,
-    size: int,
+    support: np.ndarray,
+    begin: int,
+    end: int,
     lower: np.ndarray,
+    widths: np.ndarray,
     pivots: np.ndarray,
-    first: np.ndarray,
-    values: np.ndarray,
+    forward: np.ndarray,
+    solution: np.ndarray,
 ) -> None:
-    """Overwrite `values[:size]` with G⁻¹ values, G the Gram matrix of the support."""
+    """Set `solution[begin:end]`, indexed like the support, to G⁻¹ signs."""
+    u = np.uint64
+    for i in range(begin, end):
+        solution[u(i)] = forward[u(support[u(i)])] * pivots[u(support[u(i)])]
+    for i in range(end - 1, begin, -1):
+        time, value = u(support[u(i)]), solution[u(i)]
+        for m in range(widths[time]):
+            solution[u(i - 1 - m)] -= lower[time, u(m)] * value
     if block:
-        for i in range(size - 1):
-            values[i] -= values[i + 1]
-    for i in range(size):
-        low = first[i]
-        value = values[i]
-        for m in range(i - low):
-            value -= lower[i, m] * values[low + m]
-        values[i] = value
-    for i in range(size):
-        values[i] *= pivots[i]
-    for i in range(size - 1, 0, -1):
-        low = first[i]
-        value = values[i]
-        for m in range(i - low):
-            values[low + m] -= lower[i, m] * value
-    if block:
-        for i in range(size - 1, 0, -1):
-            values[i] -= values[i - 1]
+        for i in range(end - 1, begin, -1):
+            solution[u(i)] -= solution[u(i - 1)]
