@@ -1,6 +1,6 @@
 """Limits on the size of inputs. The upper ones lie far above real use."""
 
-MIN_SCANS = 10
+MIN_SCANS = 8
 MAX_SCANS = 20_000
 MAX_TR_SECONDS = 30.0
 MAX_REGIONS = 10_000

@@ -58,7 +58,8 @@ def assert_valid_tree(root):
         env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"},
     )
     issues = json.loads(result.stdout)["issues"]["issues"]
-    assert [issue for issue in issues if issue["severity"] == "error"] == []
+    errors = [issue for issue in issues if issue["severity"] == "error"]
+    assert not errors, errors[:5]
     links = json.loads((root / "dataset_description.json").read_text())["DatasetLinks"]
     sources = [
         uri

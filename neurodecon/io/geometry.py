@@ -42,6 +42,10 @@ class Geometry(ABC):
     def matches(self, other: "Geometry") -> bool:
         """Whether position i means the same place in both."""
 
+    def label_names(self, path: Path) -> dict[int, str]:
+        """The names that an atlas file itself gives its labels."""
+        return {}
+
 
 @dataclass(frozen=True)
 class Recording:

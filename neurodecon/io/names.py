@@ -50,6 +50,6 @@ def parse_name(path: PurePath | str) -> BidsName | None:
 
 def bare_name(path: PurePath) -> str:
     """The file name without its image or table extension."""
-    known = r"(\.(dtseries|func))?\.(nii|gii|hdr|img|HEAD|BRIK|tsv|csv|txt|1D|npy|mat)(\.gz)?$"
-    bare = re.sub(known, "", path.name)
+    formats = "nii|gii|hdr|img|HEAD|BRIK|tsv|csv|txt|1D|npy|mat"
+    bare = re.sub(rf"(\.(dtseries|dlabel|func|label))?\.({formats})(\.gz)?$", "", path.name)
     return bare if bare != path.name else path.stem

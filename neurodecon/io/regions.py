@@ -1,7 +1,7 @@
 """Named series: the columns of a table, or the regions of an atlas."""
 
 import csv
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -100,8 +100,8 @@ def read_atlas(path: Path, geometry: Geometry) -> Regions:
     present = np.unique(values[values != 0])
     if not 0 < present.size <= MAX_REGIONS:
         raise InputError(f"{path} has {present.size} labels; expected 1 to {MAX_REGIONS}.")
-    named: dict[int, str | None] = {}
-    lookup = path.with_name(bare_name(path).removesuffix(".dlabel") + ".tsv")
+    named: Mapping[int, str | None] = geometry.label_names(path)
+    lookup = path.with_name(bare_name(path) + ".tsv")
     if lookup.exists():
         table = read_table(lookup, header=True)
         labels = table.text("name" if "name" in table else "label")

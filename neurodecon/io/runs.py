@@ -123,7 +123,7 @@ def run_from_files(
         raise InputError(f"{first} and the other inputs repeat a file; give each echo once.")
     folder, stem = Path(), prefix or bare_name(first)
     if name and entities and not prefix:
-        stem = name.stem(without=("desc", "echo")) or stem
+        stem = name.stem(without=("desc", "echo")) or entities.get("desc", name.suffix)
         if "sub" in entities:
             datatype = name.suffix if name.suffix in ("eeg", "ieeg", "meg") else "func"
             folder = subject_folder(entities, datatype)

@@ -62,6 +62,9 @@ class Surface(Geometry):
             )
         return frames
 
+    def label_names(self, path: Path) -> dict[int, str]:
+        return load_image(path).labeltable.get_labels_as_dict()
+
     def write(self, path: Path, frames: Iterable[np.ndarray], timing: Timing | None) -> None:
         meta = {} if timing is None else {"TimeStep": f"{timing.step * 1000:g}"}
         rows: Iterable[np.ndarray] = (row for slab in frames for row in slab)
@@ -126,6 +129,11 @@ class Grayordinates(Geometry):
         if other_mesh or len(volumes) > 1 or (source < 0).all():
             raise InputError(f"{path} is not on the data's grayordinates. Give one that is.")
         return np.where(source >= 0, frames[:, source], 0)
+
+    def label_names(self, path: Path) -> dict[int, str]:
+        axis = load_image(path).header.get_axis(0)
+        labels = axis.label[0] if isinstance(axis, cifti2.LabelAxis) else {}
+        return {key: name for key, (name, _) in labels.items()}
 
     def write(self, path: Path, frames: Iterable[np.ndarray], timing: Timing | None) -> None:
         rows: Any = cifti2.ScalarAxis(["value"])

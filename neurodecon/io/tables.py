@@ -16,7 +16,10 @@ from neurodecon.io.text import read_text, require_file
 MISSING = frozenset({"", "n/a", "na", "nan", "#n/a", "null"})
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# Spreadsheets write errors such as #DIV/0! into cells; a row that starts with one is no comment.
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|sep=.\s*$)')
 _SAMPLE_LINES = 200
+_MOST_TITLES = 5
 
 
 def _clean(cell: str) -> str:
@@ -176,12 +179,41 @@ def _width(cells: list[str]) -> int:
 
 
 def _content_lines(text: str) -> tuple[list[str], list[int]]:
+    """All but blank rows and comments. `""` is how a lone column marks a missing value."""
     kept = [
         (line, number)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;\xa0"') and not re.match(r'\s*"?(#(?!N/A)|sep=.\s*$)', line)
+        if (line.strip(' \t,;\xa0"') or line == '""') and not _COMMENT.match(line)
     ]
     return [line for line, _ in kept], [number for _, number in kept]
+
+
+def _is_text(cells: list[str]) -> bool:
+    return not all(map(_is_value, cells))
+
+
+def _is_title(rows: list[list[str]], usual_width: int, delimiter: str) -> bool:
+    """Whether the first of the rows stands above the table proper."""
+    cells, following = rows[:2]
+    if not _is_text(cells):
+        return False
+    if usual_width == 1 or delimiter == " ":
+        return _is_text(following) and (len(cells) != usual_width or not _is_text(rows[-1]))
+    return _width(cells) == 1 or (len(cells) < usual_width and _is_text(following))
+
+
+def _is_header(rows: list[list[str]]) -> bool:
+    """Whether the first row names the columns. Mistaking it would shift a series by one sample."""
+    first = [cell for cell in rows[0] if cell]
+    words = [cell for cell in first if not _is_value(cell)]
+    if words:  # unless it is a row of numbers with a slip of the finger
+        slip = r"[-+.]?\d" if len(words) < len(first) else r"[-+]?\d*[.,]\d|\d+$|#"
+        return not all(re.match(slip, word) for word in words)
+    # Columns named 0, 1, 2 or by atlas label, above values that have decimals.
+    labels = [int(cell) for cell in first if cell.isdecimal()]
+    is_numbering = len(labels) == len(first) > 1 and labels == sorted(set(labels))
+    below = [cell for row in rows[1:3] for cell in row[len(rows[0]) - len(first) :]]
+    return is_numbering and bool(below) and not any(c.lstrip("-").isdecimal() for c in below)
 
 
 def read_table(path: Path, header: bool | None = None) -> Table:
@@ -195,29 +227,13 @@ def read_table(path: Path, header: bool | None = None) -> Table:
     delimiter = _delimiter(path, lines, numbers)
     rows = [_split(line, delimiter) for line in lines[:_SAMPLE_LINES]]
     usual = Counter(map(_width, reversed(rows))).most_common(1)[0][0]
-
-    def is_text(cells: list[str]) -> bool:
-        return not all(map(_is_value, cells))
-
-    def is_title(index: int) -> bool:
-        cells, following = rows[index], rows[index + 1]
-        if not is_text(cells):
-            return False
-        if usual == 1:
-            return is_text(following) and not is_text(rows[-1])
-        if delimiter == " " and is_text(following) and not is_text(rows[-1]):
-            return True
-        return _width(cells) < usual and (
-            _width(cells) == 1 or (len(cells) < usual < 1 + len(following) and is_text(following))
-        )
-
     start = 0
-    while start < min(5, len(rows) - 1) and is_title(start):
+    while start < min(_MOST_TITLES, len(rows) - 1) and _is_title(rows[start:], usual, delimiter):
         start += 1
     first = rows[start]
     if header is None:
-        header = is_text(first)
-    width = max(_width(first), usual)
+        header = _is_header(rows[start:])
+    width = max(_width(first), usual, 1)
     if header and len(first) < width:
         raise InputError(
             f"{path}: the header has {len(first)} names and the rows have {width} fields. "
@@ -225,9 +241,8 @@ def read_table(path: Path, header: bool | None = None) -> Table:
         )
     names = first[:width] if header else [""] * width
     columns = [name or f"column{index + 1}" for index, name in enumerate(names)]
-    return Table(
-        path, columns, header, lines[start + header :], numbers[start + header :], delimiter
-    )
+    body = slice(start + header, None)
+    return Table(path, columns, header, lines[body], numbers[body], delimiter)
 
 
 def read_matrix(path: Path, allow_missing: bool = False) -> tuple[np.ndarray, list[str]]:
@@ -237,7 +252,7 @@ def read_matrix(path: Path, allow_missing: bool = False) -> tuple[np.ndarray, li
         # pandas and R write row numbers under an empty name.
         values, names = table.matrix(allow_missing=allow_missing), table.columns
         numbered = len(names) > 1 and len(values) > 1 and (np.diff(values[:, 0]) == 1).all()
-        if table.has_header and names[0] == "column1" != names[1][:-1] + "1" and numbered:
+        if table.has_header and numbered and names[0] == "column1" and names[1] != "column2":
             return values[:, 1:], names[1:]
         return values, names
     require_file(path)

@@ -2,12 +2,15 @@
 
 import codecs
 import json
+import logging
 import zlib
 from gzip import BadGzipFile, decompress
 from pathlib import Path
 from typing import Any
 
 from neurodecon.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -32,7 +35,7 @@ def read_text(path: Path) -> str:
     require_file(path)
     raw = path.read_bytes()
     try:
-        text = _decode(decompress(raw) if raw[:2] == b"\x1f\x8b" else raw)
+        text = _decode(decompress(raw) if raw[:2] == b"\x1f\x8b" else raw, path)
     except (EOFError, BadGzipFile, zlib.error, UnicodeDecodeError) as error:
         raise InputError(f"{path} is damaged ({error}). Copy or save it again.") from error
     if "\0" in text or raw[:4] == b"PK\x03\x04":
@@ -40,7 +43,7 @@ def read_text(path: Path) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, path: Path) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -52,6 +55,11 @@ def _decode(raw: bytes) -> str:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
         # Numbers read the same in every Windows code page; only labels depend on this guess.
+        log.warning(
+            "%s is not UTF-8 and was read as Western European. If its labels look wrong, save it "
+            "as UTF-8.",
+            path.name,
+        )
         return raw.decode("cp1252", errors="backslashreplace")
 
 

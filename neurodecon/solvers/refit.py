@@ -7,8 +7,8 @@ from neurodecon.solvers.compiled import kernel
 
 _DEPENDENT = 1e-10
 # Removed regressors keep this share of their weight, so that activity which resembles a drift
-# stays bounded. It biases an isolated event by about 0.1%.
-_NUISANCE_RIDGE = 0.01
+# stays bounded.
+_NUISANCE_RIDGE = 1e-4
 
 
 @kernel
