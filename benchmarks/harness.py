@@ -17,7 +17,7 @@ PEER_PYTHON = HERE.parent / ".venv-peers" / "bin" / "python"
 # Reports a child's own peak: a direct child of this process would inherit ours.
 _MEASURE = """
 import resource, subprocess, sys
-status = subprocess.run(sys.argv[1:], stdout=sys.stderr).returncode
+status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 sys.exit(status)
 """
