@@ -14,13 +14,18 @@ from click.core import ParameterSource
 
 from neurodecon.caches import redirect_unwritable_caches
 from neurodecon.errors import InputError
+from neurodecon.parallel import load_blas_single_threaded
+from neurodecon.workflows.logs import is_public
+
+from .options import BATCH_SYSTEMS
 
 _DEFAULT_LABELS = {"auc-to-estimates": "auc", "hrf-fit": "hrf"}
-_ONLY_FOR_FILES: tuple[str, ...] = ("files", "prefix", "out_dir")
+ONLY_FOR_FILES: tuple[str, ...] = ("files", "prefix", "out_dir")
 _ONLY_FOR_DATASETS = (
     *("participant_label", "session_label", "task_label", "run_index"),
     *("space", "desc", "bids_filter_file"),
 )
+_ONLY_FOR_BATCH_SYSTEMS = ("workers", "queue", "account", "walltime", "interface")
 
 
 class _Console(logging.Handler):
@@ -35,11 +40,10 @@ class _Console(logging.Handler):
 def session(options: dict[str, Any], out_dir: Path) -> Iterator[None]:
     """Set up caches and messages, and turn errors into a line or two."""
     redirect_unwritable_caches(last_resort=out_dir / ".neurodecon" / "cache")
-    # Threads are ours to count; this must be set before NumPy and SciPy load their BLAS.
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[name] = "1"
+    load_blas_single_threaded()
     log, console = logging.getLogger("neurodecon"), _Console()
     console.name = "console"
+    console.addFilter(is_public)
     chatty = options.get("verbose") or options.get("debug")
     console.setLevel(
         logging.DEBUG if chatty else logging.WARNING if options.get("quiet") else logging.INFO
@@ -68,7 +72,7 @@ def _settle_form(ctx: click.Context, options: dict[str, Any], given: frozenset[s
             raise click.UsageError(
                 "A dataset needs all three of BIDS_DIR OUT_DIR participant|group."
             )
-        misplaced, form = [name for name in _ONLY_FOR_FILES if name in given], "-i"
+        misplaced, form = [name for name in ONLY_FOR_FILES if name in given], "-i"
         options["out_dir"] = options["tree"]
     elif options["files"]:
         misplaced, form = [name for name in _ONLY_FOR_DATASETS if name in given], "BIDS_DIR"
@@ -91,6 +95,9 @@ def launch(workflow: str, options: dict[str, Any]) -> None:
         n for n in options if ctx.get_parameter_source(n) is ParameterSource.COMMANDLINE
     )
     _settle_form(ctx, options, given)
+    for name in _ONLY_FOR_BATCH_SYSTEMS:
+        if name in given and options["scheduler"] not in BATCH_SYSTEMS:
+            raise click.UsageError(f"--{name} needs --scheduler slurm, pbs or sge.")
     options["label"] = options["label"] or _DEFAULT_LABELS.get(method, method)
     with session(options, options["out_dir"]):
         from neurodecon.workflows.runner import run_method

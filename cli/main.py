@@ -6,18 +6,9 @@ import click
 
 from neurodecon import __version__
 
+METHODS = ("sparse", "stability", "auc-to-estimates", "lowrank", "hrf-fit", "mtrf", "iem")
 # Each is defined in the module of its name, and listed in this order.
-COMMANDS = (
-    "sparse",
-    "stability",
-    "auc-to-estimates",
-    "lowrank",
-    "hrf-fit",
-    "mtrf",
-    "iem",
-    "demo",
-    "simulate",
-)
+COMMANDS = (*METHODS, "demo", "simulate", "boutiques")
 
 
 class _Commands(click.Group):

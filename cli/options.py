@@ -24,6 +24,8 @@ _files = section("Single files")
 _prepare = section("Preparing BOLD")
 _hrf = section("HRF")
 _run = section("Running")
+_batch = section("With --scheduler slurm, pbs or sge")
+BATCH_SYSTEMS = ("slurm", "pbs", "sge")
 
 
 def _dummy_scans(ctx: click.Context, param: click.Parameter, value: str) -> int | str:
@@ -46,6 +48,16 @@ def _n_jobs(ctx: click.Context, param: click.Parameter, value: int | None) -> in
     if value == 0:
         raise click.BadParameter("expected a count of cores, or -1 for all.")
     return value
+
+
+def _scheduler(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
+    if value is None or re.fullmatch(r"([a-z]+://)?[^\s/]+:\d+", value):
+        return value
+    if value.lower() not in BATCH_SYSTEMS:
+        raise click.BadParameter(
+            f"expected slurm, pbs, sge or an address such as tcp://node1:8786; got {value!r}."
+        )
+    return value.lower()
 
 
 def inputs(**mask_settings: Any) -> Decorator:
@@ -241,8 +253,10 @@ running = combine(
     ),
     _run(
         "--scheduler",
+        callback=_scheduler,
         metavar="ADDRESS|slurm|pbs|sge",
-        help="Spread the work with Dask. [default: threads on this machine]",
+        help="Spread the work with Dask; --n-jobs and --mem-gb then hold for each worker. "
+        "[default: threads on this machine]",
     ),
     _run(
         "--label",
@@ -254,6 +268,11 @@ running = combine(
     _run("--dry-run", is_flag=True, help="List runs, outputs and memory needed; write nothing."),
     _run("--no-report", is_flag=True, help="Write no HTML report."),
     verbosity,
+    _batch("--workers", type=COUNT, default=4, metavar="N", help="Worker jobs to submit."),
+    _batch("--queue", metavar="NAME", help="Their queue or partition."),
+    _batch("--account", metavar="NAME", help="The account or project to charge."),
+    _batch("--walltime", metavar="HH:MM:SS", help="Each one's time limit. [default: 00:30:00]"),
+    _batch("--interface", metavar="NAME", help="The network to talk over, such as ib0."),
     # Accepted so that pySPFM scripts carry over.
     _run("--bids", is_flag=True, hidden=True, expose_value=False),
     _run("--min-iter", type=int, hidden=True, expose_value=False),

@@ -4,8 +4,9 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import copy_context
+from functools import wraps
 from pathlib import Path
 from threading import Lock
 from typing import Any, TypeVar
@@ -14,19 +15,48 @@ from neurodecon.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+ContextFactory = Callable[[], AbstractContextManager[Any]]
+
+# Where SLURM, PBS and SGE state a job's CPUs.
+_CPU_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "NSLOTS")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def cgroup_numbers(controller: str, *names: str) -> Iterator[list[int]]:
+    """The numbers in the named files, for each control group above this process that sets them.
+
+    `controller` is empty for the second version of control groups.
+    """
+    for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else ():
+        _, controllers, own = line.split(":", 2)
+        if controller in controllers.split(","):
+            group = Path(own.lstrip("/"))
+            for folder in (_CGROUPS / controller / level for level in (group, *group.parents)):
+                try:
+                    numbers = [
+                        int(n) for name in names for n in (folder / name).read_text().split()
+                    ]
+                except (OSError, ValueError):  # absent, or "max"
+                    continue
+                if numbers and min(numbers) > 0:
+                    yield numbers
+
+
+def allocated(variable: str) -> int:
+    """A count that a batch system has put in the environment, or 0."""
+    value = os.environ.get(variable, "")
+    return int(value) if value.isdecimal() else 0
 
 
 def available_cpus() -> int:
-    """The CPUs this process may use: its affinity, its container's quota and its SLURM share."""
+    """The CPUs this process may use: its affinity, its container's quota and its allocation."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        limits.append(math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):
-        pass
-    allocated = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    if allocated.isdigit():
-        limits.append(int(allocated))
+    quotas = [
+        *cgroup_numbers("", "cpu.max"),
+        *cgroup_numbers("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
+    ]
+    limits += [math.ceil(quota / period) for quota, period in quotas]
+    limits += map(allocated, _CPU_VARIABLES)
     return min((limit for limit in limits if limit), default=1)
 
 
@@ -43,28 +73,42 @@ def blocks(total: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
 
 
-_limit_lock = Lock()
-_limit_users = 0
-_limit: Any = None
+def shared_context(make: ContextFactory) -> ContextFactory:
+    """Share a process-wide setting among nested and parallel uses; the last one out undoes it."""
+    lock, stack, users = Lock(), ExitStack(), 0
+
+    @contextmanager
+    @wraps(make)
+    def shared() -> Iterator[None]:
+        nonlocal users
+        with lock:
+            if users == 0:
+                stack.enter_context(make())
+            users += 1
+        try:
+            yield
+        finally:
+            with lock:
+                users -= 1
+                if users == 0:
+                    stack.close()
+
+    return shared
 
 
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is process-wide, so nested and parallel uses share it."""
+@shared_context
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """Hold the BLAS libraries that are loaded to one thread."""
     from threadpoolctl import threadpool_limits
 
-    global _limit, _limit_users
-    with _limit_lock:
-        if _limit_users == 0:
-            _limit = threadpool_limits(limits=1)
-        _limit_users += 1
-    try:
-        yield
-    finally:
-        with _limit_lock:
-            _limit_users -= 1
-            if _limit_users == 0:
-                _limit.restore_original_limits()
+    return threadpool_limits(limits=1)
+
+
+def load_blas_single_threaded() -> None:
+    """Hold the BLAS libraries that are yet to be loaded to one thread, for good."""
+    for library in ("OPENBLAS", "OMP", "MKL", "BLIS"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
 
 
 def thread_map(

@@ -67,7 +67,7 @@ class Writer:
         """Write (frames, series), whole or in slabs, after `skipped` frames of zeros."""
         geometry, output = layout.geometry, output_table()[key]
         source = source or self._record.name
-        source = source if echo is None else _with_echo(source, echo)
+        source = source if echo is None else with_echo(source, echo)
         stem = output.stem(source, self._record.label, isinstance(geometry, Regions))
 
         def frames() -> Iterator[np.ndarray]:
@@ -187,7 +187,7 @@ def foreign_file_error(path: Path) -> InputError:
     )
 
 
-def _with_echo(source: str, echo: int) -> str:
+def with_echo(source: str, echo: int) -> str:
     """Put `echo` where BIDS orders it: before `part` and the entities of derivatives."""
     parts = source.split("_")
     later = ("part-", "chunk-", "hemi-", "space-", "cohort-", "res-", "den-")

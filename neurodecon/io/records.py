@@ -31,6 +31,12 @@ class Record:
     def to_json(self) -> str:
         return to_json(asdict(self))
 
+    def identity(self) -> str:
+        """All that the results depend on, so that checkpoints serve no other job."""
+        contents = [(file["size"], file["crc32"]) for file in self.inputs]
+        known_by = ("method", "label", "name", "version", "parameters")
+        return to_json({key: getattr(self, key) for key in known_by} | {"inputs": contents})
+
     def differences(self, method: str, parameters: dict[str, Any], files: list[Path]) -> list[str]:
         """How a job would differ from the recorded one, in words."""
         now = json.loads(to_json(parameters))

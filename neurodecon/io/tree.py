@@ -1,8 +1,11 @@
 """The derivatives tree as a whole: the files that all jobs share, and their locks."""
 
+import errno
 import json
 import os
 import re
+import shutil
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, SoftFileLock
+from filelock import FileLock, SoftFileLock, Timeout
 
 from neurodecon import __version__
 from neurodecon.errors import InputError
@@ -21,6 +24,7 @@ FORMAT_VERSION = 1
 _NOT_YET_BIDS = (
     *("logs", "group", "*.html", "*_record.json", "*_statmap.*", "*_stats.*", "*_timeseries.*"),
     *("*_trf.*", "*_iem.*", "*.gii", "*.dtseries.nii", "*.dscalar.nii", "*_hemi-*", "*_den-*"),
+    "*_cohort-*",
 )
 
 
@@ -39,7 +43,15 @@ def publish(finished: Path, path: Path) -> None:
     with finished.open("r+b") as file:
         os.fsync(file.fileno())
     path.parent.mkdir(parents=True, exist_ok=True)
-    finished.replace(path)
+    try:
+        finished.replace(path)
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        # The participant's folder is a link or a mount that leads to another file system.
+        beside = path.with_name(f".{path.name}.part")
+        shutil.copyfile(finished, beside)
+        publish(beside, path)
 
 
 @dataclass(frozen=True)
@@ -50,6 +62,25 @@ class Tree:
     def private(self) -> Path:
         """Locks and unfinished work."""
         return self.root / ".neurodecon"
+
+    @property
+    def work(self) -> Path:
+        """One folder of checkpoints per job that has started and not finished."""
+        return self.private / "work"
+
+    @property
+    def failures(self) -> Path:
+        """One file per job whose last attempt failed."""
+        return self.root / "logs" / "failures"
+
+    def check_writable(self, folder: Path) -> None:
+        """Refuse a folder of the tree that cannot be written to, or cannot be made."""
+        wanted = self.root / folder
+        try:
+            nearest = next(level for level in (wanted, *wanted.parents) if level.exists())
+            tempfile.TemporaryFile(dir=nearest, prefix=".").close()
+        except OSError as error:
+            raise _unwritable(wanted, error) from error
 
     def check_is_ours(self) -> None:
         description = self.root / "dataset_description.json"
@@ -64,29 +95,34 @@ class Tree:
     def create(self) -> None:
         self.check_is_ours()
         try:
-            for folder in (self.private / "locks", self.private / "work", self.root / "logs"):
+            for folder in (self.private / "locks", self.work, self.root / "logs"):
                 folder.mkdir(parents=True, exist_ok=True)
             self.link_sources([])
             self.ignore(_NOT_YET_BIDS)
         except OSError as error:
-            raise InputError(
-                f"Cannot write to {self.root} ({error.strerror}). Choose a writable output folder."
-            ) from error
+            raise _unwritable(self.root, error) from error
 
     @contextmanager
-    def lock(self, name: str) -> Iterator[None]:
+    def lock(self, name: str, timeout: float = -1) -> Iterator[None]:
         """Keep other jobs out, on any machine. A killed job's lock is released with it."""
         path = self.private / "locks" / f"{name}.lock"
         lock: Any = FileLock(path)
         try:
-            lock.acquire()
+            lock.acquire(timeout)
         except NotImplementedError:  # some cluster file systems have no flock
             lock = SoftFileLock(path.with_suffix(".soft"))
-            lock.acquire()
+            lock.acquire(timeout)
         try:
             yield
         finally:
             lock.release()
+
+    def is_locked(self, name: str) -> bool:
+        try:
+            with self.lock(name, timeout=0):
+                return False
+        except Timeout:
+            return True
 
     def write_text(self, path: Path, text: str) -> None:
         unfinished = self.private / f"{uuid.uuid4().hex}.part"
@@ -119,6 +155,12 @@ class Tree:
             if len(links) > n_links or not path.exists():
                 self.write_text(path, to_json(description))
         return uris
+
+
+def _unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(
+        f"Cannot write to {folder} ({error.strerror}). Choose a writable output folder."
+    )
 
 
 def _link_name(links: dict[str, str], location: str) -> str:

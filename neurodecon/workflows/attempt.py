@@ -4,13 +4,15 @@ import logging
 import shutil
 import time
 import uuid
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from neurodecon import __version__
+from filelock import Timeout
+
 from neurodecon.errors import InputError
-from neurodecon.io.derivatives import Writer, foreign_file_error
+from neurodecon.io.derivatives import Writer, foreign_file_error, with_echo
 from neurodecon.io.outputs import output_table
 from neurodecon.io.records import Record, fingerprints, read_record, record_name
 from neurodecon.io.tree import Tree, to_json
@@ -22,6 +24,8 @@ from neurodecon.workflows.resources import affordable_threads
 from neurodecon.workflows.settings import Running
 
 log = logging.getLogger(__name__)
+
+_PER_ECHO = ("fitted", "component")
 
 
 @dataclass(frozen=True)
@@ -53,17 +57,25 @@ class Attempt:
 
     @property
     def _failure_file(self) -> Path:
-        return self.tree.root / "logs" / "failures" / f"{self.key}.json"
+        return self.tree.failures / f"{self.key}.json"
+
+    @property
+    def _work(self) -> Path:
+        return self.tree.work / self.key
 
     def _earlier(self) -> Record | None:
         path = self._folder / record_name(self.job.name, self.running.label)
         return read_record(path) if path.exists() else None
 
     def output_stems(self, plan: Plan) -> list[str]:
-        outputs = [output_table()[key] for key in plan.outputs]
-        outputs = [out for out in outputs if not (plan.as_tables and out.kind == "mask")]
-        label = self.running.label
-        return list(dict.fromkeys(o.stem(self.job.name, label, plan.as_tables) for o in outputs))
+        stems, name = [], self.job.name
+        for key in plan.outputs:
+            output, sources = output_table()[key], [name]
+            if key in _PER_ECHO and plan.n_echoes > 1:
+                sources = [with_echo(name, echo + 1) for echo in range(plan.n_echoes)]
+            if not (plan.as_tables and output.kind == "mask"):
+                stems += [output.stem(s, self.running.label, plan.as_tables) for s in sources]
+        return list(dict.fromkeys(stems))
 
     def is_done(self) -> bool:
         """Whether the same job has finished here. A different one in its place is refused."""
@@ -82,6 +94,7 @@ class Attempt:
 
     def check(self) -> tuple[Plan, int]:
         """The job's plan and its thread count, or a refusal."""
+        self.tree.check_writable(self.job.folder)
         plan = self.job.check()
         if not self.running.overwrite and self._folder.is_dir():
             stems = self.output_stems(plan)
@@ -93,6 +106,9 @@ class Attempt:
 
     def skipped(self) -> Outcome:
         self._failure_file.unlink(missing_ok=True)
+        if self._work.exists():  # left by a kill, unless a job with --overwrite is using it
+            with suppress(Timeout), self.tree.lock(self.key, timeout=0):
+                shutil.rmtree(self._work, ignore_errors=True)
         log.info("%s: already done.", self.job.name)
         return self._succeeded("skipped")
 
@@ -101,7 +117,8 @@ class Attempt:
         log.error(
             "%s failed: %s", self.job.name, message, exc_info=error if self.running.debug else None
         )
-        log.debug("Traceback for %s", self.job.name, exc_info=error, extra={"file_only": True})
+        if not self.running.debug:
+            log.debug("Traceback for %s", self.job.name, exc_info=error, extra={"file_only": True})
         if not self.running.dry_run:
             failure = {"method": self.method, "label": self.running.label, "name": self.job.name}
             try:
@@ -113,10 +130,14 @@ class Attempt:
     def run(self, pool: Pool | None = None) -> Outcome:
         """Run the job, with its chunks on `pool` or on threads. Failure is an outcome."""
         try:
+            if self.tree.is_locked(self.key):
+                log.info("%s: waiting for another job that is working on it.", self.job.name)
             with self.tree.lock(self.key):
-                if self.is_done():
-                    return self.skipped()
-                self._run(pool)
+                done = self.is_done()
+                if not done:
+                    self._run(pool)
+            if done:
+                return self.skipped()
             self._failure_file.unlink(missing_ok=True)
         except Exception as error:
             return self.failed(error)
@@ -144,9 +165,8 @@ class Attempt:
                 p for p in inputs if p.suffix != ".json"
             )
             report = None if running.no_report else Report(job.name, self.method)
-            context = Context(
-                job.name, writer, report, scratch, work, n_threads, pool or Pool(n_threads)
-            )
+            pool = pool.limited_to(n_threads) if pool else Pool(n_threads)
+            context = Context(job.name, writer, report, scratch, work, n_threads, pool)
             try:
                 job.run(context)
                 record.summary, record.warnings = context.summary, warnings
@@ -163,16 +183,14 @@ class Attempt:
 
     def _workspace(self, record: Record) -> Path:
         """The folder of checkpoints, emptied unless they come from this very job."""
-        work = self.tree.private / "work" / self.key
-        contents = [(file["size"], file["crc32"]) for file in record.inputs]
-        identity = to_json([__version__, record.method, record.parameters, contents])
+        work, identity = self._work, record.identity()
         marker = work / "identity"
         if not (marker.exists() and marker.read_text() == identity):
             marker.unlink(missing_ok=True)
             if work.exists():
                 shutil.rmtree(work)
             work.mkdir(parents=True)
-            marker.write_text(identity)
+            self.tree.write_text(marker, identity)
         for leftover in work.glob("scratch-*"):
             shutil.rmtree(leftover, ignore_errors=True)
         return work
@@ -183,6 +201,8 @@ def describe_error(error: Exception) -> str:
         return str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Lower --n-jobs, or set --mem-gb to what is really free."
+    if type(error).__name__ == "KilledWorker":  # Dask is optional, so it is not imported here
+        return "Workers died again and again on one chunk. Give them more memory, and run again."
     if isinstance(error, OSError):
         place = f": {error.filename}" if error.filename else ""
         return f"{error.strerror or error}{place}. Mend that and run again; finished work is kept."

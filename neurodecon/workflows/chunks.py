@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from threading import Lock
 
@@ -16,6 +17,7 @@ from neurodecon.workflows.bold import Bold
 from neurodecon.workflows.cleaning import Status
 from neurodecon.workflows.hrf_choice import Hrfs
 from neurodecon.workflows.job import Context
+from neurodecon.workflows.logs import Message, replay, with_messages
 from neurodecon.workflows.progress import progress
 
 log = logging.getLogger(__name__)
@@ -68,7 +70,7 @@ class _Task:
                 if key not in results:
                     results[key] = np.zeros((*values.shape[:-1], n_series), np.float32)
                 results[key][..., index] = values
-        if failure:
+        if failure is not None:
             log.debug("The solver failed on some series: %r", failure)
         for values in results.values():
             if values.ndim == 2:
@@ -86,6 +88,9 @@ class _Checkpoints:
         self._journal, self._lock = folder / f"{step}.journal", Lock()
         self.arrays: dict[str, DiskArray] = {}
         self.map_keys: set[str] = set()
+        self.finished: dict[int, list[Message]] = {}  # by where the chunk starts
+        if self._journal.exists():
+            self._recover()
 
     def _array(self, key: str, shape: list[int]) -> DiskArray:
         with self._lock:
@@ -98,29 +103,28 @@ class _Checkpoints:
                     self.map_keys.add(key)
             return self.arrays[key]
 
-    def store(self, chunk: slice, results: Arrays) -> None:
+    def store(self, chunk: slice, results: Arrays, messages: list[Message]) -> None:
         entry = {}
         for key, values in results.items():
             shape = list(values.shape[:-1])
             self._array(key, shape).write_tile(chunk, values)
             entry[key] = [shape, isal_zlib.crc32(np.ascontiguousarray(values).data)]
         with self._lock, self._journal.open("a") as journal:
-            journal.write("\n" + json.dumps([chunk.start, chunk.stop, entry]))
+            journal.write("\n" + json.dumps([chunk.start, chunk.stop, entry, messages]))
+            self.finished[chunk.start] = messages
 
-    def finished(self) -> set[int]:
-        """Where the chunks start whose results are on disk and pass their checksums."""
-        starts = set()
-        for line in self._journal.read_text().splitlines() if self._journal.exists() else ():
+    def _recover(self) -> None:
+        """Take over the chunks whose results are on disk and pass their checksums."""
+        for line in self._journal.read_bytes().splitlines():
             try:
-                start, stop, entry = json.loads(line)
+                start, stop, entry, messages = json.loads(line)
             except ValueError:  # cut short by a kill
                 continue
             if all(
                 isal_zlib.crc32(self._array(key, shape).read_tile(slice(start, stop)).data) == crc
                 for key, (shape, crc) in entry.items()
             ):
-                starts.add(start)
-        return starts
+                self.finished[start] = [Message(*message) for message in messages]
 
 
 def fit_in_chunks(
@@ -139,26 +143,32 @@ def fit_in_chunks(
     chunk's part of the last axis. A boolean result named `converged` feeds the status.
     """
     checkpoints = _Checkpoints(context.checkpoints, step, bold.n_series)
-    finished = checkpoints.finished()
+    finished = checkpoints.finished
     chunks = [chunk for chunk in blocks(bold.n_series, TILE_WIDTH) if chunk.start not in finished]
     if finished:
         log.info("%s: resuming; %d chunks were already finished.", context.name, len(finished))
 
     def load(chunk: slice) -> tuple[np.ndarray, np.ndarray | None, Arrays]:
         assignment = None if hrfs is None or hrfs.assignment is None else hrfs.assignment[chunk]
+        # Laid out alike whether or not they are sent to a worker, so that sums round alike.
         parts = {
-            key: values.columns(chunk) if isinstance(values, DiskArray) else values[..., chunk]
+            key: np.ascontiguousarray(
+                values.columns(chunk) if isinstance(values, DiskArray) else values[..., chunk]
+            )
             for key, values in (extras or {}).items()
         }
         return bold.columns(chunk), assignment, parts
 
     with progress(context.name, len(chunks)) as advance:
 
-        def store(chunk: slice, results: Arrays) -> None:
-            checkpoints.store(chunk, results)
+        def store(chunk: slice, outcome: tuple[Arrays, list[Message]]) -> None:
+            checkpoints.store(chunk, *outcome)
             advance(1)
 
-        context.pool.run(_Task(fit, None if hrfs is None else hrfs.kernels), chunks, load, store)
+        task = _Task(fit, None if hrfs is None else hrfs.kernels)
+        context.pool.run(partial(with_messages, task), chunks, load, store)
+    # The report gets the same warnings in the same order, whenever and wherever chunks ran.
+    replay(message for start in sorted(finished) for message in finished[start])
 
     maps = {key: checkpoints.arrays.pop(key).rows()[0] for key in sorted(checkpoints.map_keys)}
     status = maps.pop("status").astype(np.uint8)

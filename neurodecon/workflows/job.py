@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ class Plan:
     thread_bytes: float = 0
     remedy: str = "Raise --mem-gb, or use a smaller mask or --atlas."
     as_tables: bool = False  # the series are regions
+    n_echoes: int = 1  # some outputs are written once for each
 
     def memory(self, n_threads: int) -> float:
         return BASE_BYTES + self.shared_bytes + n_threads * self.thread_bytes
@@ -33,6 +35,12 @@ class Pool:
 
     def __init__(self, n_jobs: int) -> None:
         self.n_jobs = n_jobs
+
+    def limited_to(self, n_jobs: int) -> "Pool":
+        """The same pool, running this many chunks at once on any one machine."""
+        limited = copy(self)
+        limited.n_jobs = n_jobs
+        return limited
 
     def run(
         self,

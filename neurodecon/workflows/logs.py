@@ -1,4 +1,8 @@
-"""Where messages go: the job's log file, and each run's list of warnings."""
+"""Where messages go: the job's log file, and each run's list of warnings.
+
+Who listens is a matter of the context, which `thread_map` passes on, so that runs and chunks that
+share a process never get each other's messages.
+"""
 
 import logging
 import os
@@ -6,59 +10,140 @@ import sys
 import time
 import uuid
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 from shlex import join
+from typing import Any, NamedTuple
 
 from neurodecon import __version__
+from neurodecon.parallel import shared_context
 
 log = logging.getLogger("neurodecon")
+
+
+class Message(NamedTuple):
+    """A log record in a form that can be stored, or sent to another machine."""
+
+    level: int
+    text: str
+    file_only: bool = False
+
+
+@dataclass(frozen=True)
+class _Audience:
+    listeners: tuple[Callable[[Message], None], ...] = ()
+    is_public: bool = True  # the console and the log file hear it too
+    library_warnings: set[str] | None = None  # those already passed on
+
+
+_audience: ContextVar[_Audience] = ContextVar("audience", default=_Audience())  # noqa: B039
+
+
+def is_public(record: logging.LogRecord) -> bool:
+    """The filter of the console and the log file."""
+    return _audience.get().is_public
+
+
+class _Relay(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        message = Message(record.levelno, self.format(record), getattr(record, "file_only", False))
+        for listener in _audience.get().listeners:
+            listener(message)
+
+
+def _log_library_warning(warning: Warning | str, *_: Any, **__: Any) -> None:
+    seen = _audience.get().library_warnings
+    if seen is not None and str(warning) not in seen:
+        seen.add(str(warning))
+        log.warning("%s", warning)
+
+
+@shared_context
+@contextmanager
+def _relaying() -> Iterator[None]:
+    with ExitStack() as stack:
+        relay = _Relay()
+        log.addHandler(relay)
+        stack.callback(log.removeHandler, relay)
+        stack.enter_context(warnings.catch_warnings())
+        # By default Python shows a warning once per process, and later runs would lack it.
+        warnings.simplefilter("always", append=True)
+        warnings.showwarning = _log_library_warning
+        yield
+
+
+@contextmanager
+def _addressing(audience: _Audience) -> Iterator[None]:
+    token = _audience.set(audience)
+    try:
+        with _relaying():
+            yield
+    finally:
+        _audience.reset(token)
+
+
+def diverted(listener: Callable[[Message], None]) -> AbstractContextManager[None]:
+    """Give every message to `listener`, and to nobody else."""
+    return _addressing(_Audience((listener,), False, set()))
+
+
+def muted() -> AbstractContextManager[None]:
+    """Silence what a check reports, since the job reports it again when it runs."""
+    return diverted(lambda message: None)
+
+
+def collecting_warnings(texts: list[str]) -> AbstractContextManager[None]:
+    """Append each distinct warning, logged or raised by a library, to `texts`."""
+
+    def collect(message: Message) -> None:
+        if message.level >= logging.WARNING and message.text not in texts:
+            texts.append(message.text)
+
+    outer = _audience.get()
+    return _addressing(_Audience((*outer.listeners, collect), outer.is_public, set()))
+
+
+def with_messages(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Message]]:
+    """The function's result, and what it would have logged."""
+    messages: list[Message] = []
+    with diverted(messages.append):
+        return function(*arguments), list(dict.fromkeys(messages))
+
+
+def replay(messages: Iterable[Message]) -> None:
+    """Log each distinct message, as if it arose here."""
+    for level, text, file_only in dict.fromkeys(messages):
+        log.log(level, "%s", text, extra={"file_only": file_only})
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        # On a full disk, the run's own error says so better than a traceback per message.
+        if not isinstance(sys.exception(), OSError):
+            super().handleError(record)
 
 
 @contextmanager
 def logging_to_file(folder: Path, method: str) -> Iterator[Path]:
     path = folder / f"{method}_{time.strftime('%Y%m%dT%H%M%S')}_{uuid.uuid4().hex[:8]}.log"
-    handler = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")
+    handler = _LogFile(path, encoding="utf-8", errors="backslashreplace")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    handler.addFilter(is_public)
     log.addHandler(handler)
-    log.debug("neurodecon %s, process %d: %s", __version__, os.getpid(), join(sys.argv[1:]))
+    command = join(sys.argv[1:])
+    log.debug(
+        "neurodecon %s, process %d: %s",
+        __version__,
+        os.getpid(),
+        command,
+        extra={"file_only": True},
+    )
     try:
         yield path
     finally:
         log.removeHandler(handler)
-        handler.close()
-
-
-class _Collector(logging.Handler):
-    def __init__(self, messages: list[str]) -> None:
-        super().__init__(logging.WARNING)
-        self.messages = messages
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.getMessage() not in self.messages:
-            self.messages.append(record.getMessage())
-
-
-@contextmanager
-def collecting_warnings(messages: list[str]) -> Iterator[None]:
-    """Append each distinct warning, logged or raised by a library, to `messages`."""
-    collector = _Collector(messages)
-    log.addHandler(collector)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
-            yield
-    finally:
-        log.removeHandler(collector)
-
-
-@contextmanager
-def muted() -> Iterator[None]:
-    """Silence what a check reports, since the job reports it again when it runs."""
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        log.setLevel(level)
+        with suppress(OSError):
+            handler.close()

@@ -19,7 +19,7 @@ SECONDS_BETWEEN_LINES = 20.0
 @contextmanager
 def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yield a function that takes how many more units are done. Threads may call it."""
-    if sys.stderr.isatty() and log.getEffectiveLevel() <= logging.INFO and not _is_quiet():
+    if sys.stderr.isatty() and _has_talkative_console():
         from rich.console import Console
         from rich.markup import escape
         from rich.progress import Progress
@@ -45,9 +45,10 @@ def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
     yield advance
 
 
-def _is_quiet() -> bool:
+def _has_talkative_console() -> bool:
+    """False with --quiet, and on a Dask worker."""
     handlers = logging.getLogger("neurodecon").handlers
-    return any(handler.name == "console" and handler.level > logging.INFO for handler in handlers)
+    return any(handler.name == "console" and handler.level <= logging.INFO for handler in handlers)
 
 
 @contextmanager
