@@ -130,8 +130,8 @@ def decoded_against_true(trials: dict[str, dict[str, np.ndarray]], period: float
             vmin=0,
             vmax=np.percentile(spreads, 95),
         )
-        axis.set(xticks=_ticks(period), yticks=_ticks(period), box_aspect=1, anchor="E")
-    figure.colorbar(points, ax=axes, pad=0.02, label=_angle("Uncertainty", period), extend="max")
+        axis.set(xticks=_ticks(period), yticks=_ticks(period))
+    figure.colorbar(points, ax=axes, pad=0.01, label=_angle("Uncertainty", period), extend="max")
     return figure
 
 

@@ -11,7 +11,7 @@ PHASES = np.arange(N_ANGLES) * (TURN / N_ANGLES)
 
 def to_phases(angles: np.ndarray, period: float) -> np.ndarray:
     """Phases in [0, 2π), rounded so that -10° and 350° are the very same number."""
-    return np.round(np.asarray(angles, float) / period, 12) % 1 * TURN
+    return np.round(np.asarray(angles, float) % period / period, 12) % 1 * TURN
 
 
 def circular_difference(angles: np.ndarray, reference: np.ndarray, period: float) -> np.ndarray:

@@ -88,9 +88,9 @@ class BoldSource:
         # Echoes are averaged first, and z-scored afterwards.
         return replace(self.preparation, scale="zscore" if len(run.files) == 1 else "none")
 
-    def _inspect(self, choice: TrialChoice) -> tuple[dict[str, Acquisition], Trials]:
+    def _inspect(self, choice: TrialChoice, name: str) -> tuple[dict[str, Acquisition], Trials]:
         """The runs that have trials, and these trials."""
-        choice.check_tasks({run.entities.get("task") for run in self.runs.values()}, "The input")
+        choice.check_tasks({run.entities.get("task") for run in self.runs.values()}, name)
         acquisitions, parts, tables = {}, [], []
         for (label, run), path in zip(self.runs.items(), self._events_files(), strict=True):
             acquisition = inspect_run(run, self._preparation_of(run))
@@ -112,7 +112,7 @@ class BoldSource:
         return acquisitions, trials
 
     def outline(self, choice: TrialChoice, name: str) -> Outline:
-        acquisitions, trials = self._inspect(choice)
+        acquisitions, trials = self._inspect(choice, name)
         first, *others = acquisitions.values()
         for other in others:
             if not first.geometry.matches(other.geometry):
@@ -128,7 +128,7 @@ class BoldSource:
 
     def load(self, choice: TrialChoice, within: np.ndarray | None, context: Context) -> Patterns:
         with muted():  # the check has just said it all
-            acquisitions, trials = self._inspect(choice)
+            acquisitions, trials = self._inspect(choice, context.name)
         runs = shared_series(
             [
                 load_bold(a, self._preparation_of(a.run), context.scratch, context.n_jobs, within)
