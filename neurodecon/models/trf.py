@@ -1,0 +1,259 @@
+"""Temporal response functions."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from neurodecon.errors import InputError, check_choice
+from neurodecon.models.base import warn_unconverged
+from neurodecon.parallel import resolve_jobs, single_threaded_blas, thread_map
+from neurodecon.solvers import trf_validation as validation
+from neurodecon.solvers.lagged import Lagged, Piece, lag_samples
+from neurodecon.solvers.trf import (
+    MAX_ITER,
+    TOLERANCE,
+    Regression,
+    memory_needed,
+)
+from neurodecon.solvers.trf_folds import draw_shifts, make_folds, single_fold
+from neurodecon.solvers.trf_penalties import Penalties, make_penalties, redundancy_warning, spreads
+
+Trials = ArrayLike | Sequence[ArrayLike]
+
+
+class Scores(NamedTuple):
+    """Per output. The p-values are NaN without permutations."""
+
+    r: np.ndarray
+    p: np.ndarray  # corrected across the outputs
+    p_uncorrected: np.ndarray
+
+
+def _is_list_of_trials(values: Trials) -> bool:
+    if isinstance(values, list | tuple):
+        return bool(values) and np.ndim(values[0]) > 0
+    return np.ndim(values) == 3  # type: ignore[arg-type]
+
+
+def _trials(values: Trials, name: str) -> list[np.ndarray]:
+    several = _is_list_of_trials(values)
+    trials = []
+    for index, trial in enumerate(values if several else [values]):  # type: ignore[arg-type]
+        data, label = np.asarray(trial), f"{name}[{index}]" if several else name
+        if data.dtype.kind not in "fiub":
+            raise InputError(f"{label} must hold real numbers; got dtype {data.dtype}.")
+        if data.ndim not in (1, 2) or data.size == 0:
+            raise InputError(f"{label} must have shape (samples, columns); got {data.shape}.")
+        data = data.reshape(len(data), -1)
+        if not np.isfinite(data).all():
+            row, column = np.argwhere(~np.isfinite(data))[0]
+            raise InputError(f"{label} has NaN or infinity, first at [{row}, {column}].")
+        trials.append(data if data.dtype.kind == "f" else data.astype(float))
+        if data.shape[1] != trials[0].shape[1]:
+            raise InputError(
+                f"{label} has {data.shape[1]} columns and the first trial {trials[0].shape[1]}."
+            )
+    return trials
+
+
+def _paired(stimulus: Trials, response: Trials) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    stimuli, responses = _trials(stimulus, "stimulus"), _trials(response, "response")
+    if len(stimuli) != len(responses):
+        raise InputError(f"There are {len(stimuli)} stimulus and {len(responses)} response trials.")
+    for index, (left, right) in enumerate(zip(stimuli, responses, strict=True)):
+        if len(left) != len(right):
+            raise InputError(
+                f"In trial {index} the stimulus has {len(left)} samples and the response "
+                f"{len(right)}. Give them at one rate and length, with time along the first axis."
+            )
+    return stimuli, responses
+
+
+class TemporalResponseFunction(BaseEstimator):
+    """Per output, minimise (1/2n)‖r - S w - b‖² + α(1 - ρ)/2 ‖w‖² + αρ‖w‖₁, S the lagged input.
+
+    Data are (samples, columns) arrays or lists of such trials, each zero-padded by itself.
+
+    Parameters
+    ----------
+    tmin, tmax : the lags in seconds. In both directions, the response follows at a positive lag.
+    sfreq : samples per second.
+    alpha : α. Several values are tuned by cross-validation; None tunes a grid that suits the data.
+    l1_ratio : ρ, from 0 (ridge) to 1 (LASSO), or several to tune.
+    direction : "forward" predicts the response, and "backward" reconstructs the stimulus.
+    feature_penalty : (inputs,) factors on α, or (candidates, inputs) to tune them.
+    standardize : penalise the weights as if each input had unit variance.
+    per_channel : tune each output by itself.
+    folds : whole trials if there are that many, else contiguous blocks. By default up to 5.
+    tol, max_iter : when ADMM stops; `tol` is relative, on the optimality conditions.
+    n_jobs : threads; None uses every available CPU.
+    random_state : seeds the permutations of `cross_validate`.
+
+    Attributes
+    ----------
+    coef_ : (inputs, lags, outputs)
+    intercept_, alpha_, l1_ratio_, converged_ : (outputs,)
+    feature_penalty_ : (inputs, outputs)
+    lags_ : (lags,), in seconds.
+    patterns_ : like `coef_`; of a backward model, the forward model that it implies.
+    candidates_, cv_r2_ : after tuning, each (α, ρ, row of `feature_penalty`) and its held-out R²
+        per output. The best of these is optimistic; `cross_validate` gives scores to report.
+    """
+
+    def __init__(
+        self,
+        tmin: float,
+        tmax: float,
+        sfreq: float,
+        alpha: float | Sequence[float] | None = 1.0,
+        l1_ratio: float | Sequence[float] = 0.0,
+        direction: str = "forward",
+        feature_penalty: ArrayLike | None = None,
+        standardize: bool = False,
+        per_channel: bool = False,
+        folds: int | None = None,
+        tol: float = TOLERANCE,
+        max_iter: int = MAX_ITER,
+        n_jobs: int | None = None,
+        random_state: int | None = 0,
+    ) -> None:
+        self.tmin = tmin
+        self.tmax = tmax
+        self.sfreq = sfreq
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.direction = direction
+        self.feature_penalty = feature_penalty
+        self.standardize = standardize
+        self.per_channel = per_channel
+        self.folds = folds
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, stimulus: Trials, response: Trials) -> Self:
+        with single_threaded_blas():
+            regression, outputs, n_jobs = self._prepare(stimulus, response)
+            lagged, penalties = regression.lagged, regression.penalties
+            targets = regression.targets(outputs, n_jobs=n_jobs)
+            choice = np.zeros(outputs[0].shape[1], int)
+            if len(penalties) > 1:
+                r2 = validation.held_out_r2(regression, targets, [()], n_jobs)
+                choice = validation.choose(r2, self.per_channel)[0]
+                self.candidates_, self.cv_r2_ = penalties.candidates, r2[0]
+                if message := penalties.edge_warning(choice):
+                    warnings.warn(message, stacklevel=2)
+            solution = regression.solve((), targets, choice)
+            if lagged.backward:
+                self.patterns_ = lagged.as_kernels(regression.patterns(solution.weights))
+        warn_unconverged(solution.converged, "Raise max_iter or alpha.")
+        self.coef_, self.intercept_ = lagged.as_kernels(solution.weights), solution.intercept
+        self.alpha_, self.l1_ratio_, rows = penalties.values(choice)
+        self.feature_penalty_ = penalties.factors[rows].T
+        self.converged_, self.lags_ = solution.converged, np.array(lagged.lags) / self.sfreq
+        self._lags, self._backward = lagged.lags, lagged.backward
+        return self
+
+    def predict(self, X: Trials) -> np.ndarray | list[np.ndarray]:
+        """The response to the stimulus X; for a backward model, the stimulus behind response X."""
+        check_is_fitted(self)
+        predicted = self._predict(_trials(X, "X"))
+        return predicted if _is_list_of_trials(X) else predicted[0]
+
+    def correlations(self, stimulus: Trials, response: Trials) -> np.ndarray:
+        """Pearson's r per output, about each trial's means; 0 where either side is constant."""
+        check_is_fitted(self)
+        inputs, outputs = _paired(stimulus, response)[:: -1 if self._backward else 1]
+        if outputs[0].shape[1] != self.coef_.shape[2]:
+            raise InputError(
+                f"The model has {self.coef_.shape[2]} outputs; got {outputs[0].shape[1]}."
+            )
+        sums = np.zeros((3, self.coef_.shape[2]))
+        for pair in zip(self._predict(inputs), outputs, strict=True):
+            left, right = (v - v[0] - (v - v[0]).mean(axis=0, dtype=float) for v in pair)
+            sums += [(left * right).sum(axis=0), (left**2).sum(axis=0), (right**2).sum(axis=0)]
+        norm = np.sqrt(sums[1]) * np.sqrt(sums[2])
+        return sums[0] / np.where(norm > 0, norm, np.inf)
+
+    def score(self, stimulus: Trials, response: Trials) -> float:
+        """Pearson's r, averaged over the outputs."""
+        return float(self.correlations(stimulus, response).mean())
+
+    def cross_validate(self, stimulus: Trials, response: Trials, n_permutations: int = 0) -> Scores:
+        """Score each fold with a model that was tuned and fitted on the others alone."""
+        with single_threaded_blas():
+            regression, outputs, n_jobs = self._prepare(stimulus, response, True, n_permutations)
+            shifts = draw_shifts(regression.folds, n_permutations, self.random_state)
+            found = validation.validate(regression, outputs, self.per_channel, shifts, n_jobs)
+        warn_unconverged(found.solution.converged, "Raise max_iter or alpha.")
+        corrected = validation.p_values(found.r, validation.highest(found.null))
+        return Scores(found.r, corrected, validation.p_values(found.r, found.null))
+
+    def _predict(self, inputs: list[np.ndarray]) -> list[np.ndarray]:
+        lagged = Lagged(inputs, self._lags, self._backward)
+        if lagged.n_inputs != len(self.coef_):
+            kind = "response channels" if self._backward else "stimulus features"
+            raise InputError(f"The model takes {len(self.coef_)} {kind}; got {lagged.n_inputs}.")
+        weights = lagged.as_weights(self.coef_)
+        return thread_map(
+            lambda k: lagged.predict(Piece(k, 0, len(inputs[k])), weights, self.intercept_),
+            range(len(inputs)),
+            self.n_jobs,
+        )
+
+    def _penalties(self, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> Penalties:
+        n_inputs = inputs[0].shape[1]
+        given = np.ones(n_inputs) if self.feature_penalty is None else self.feature_penalty
+        factors = np.atleast_2d(np.asarray(given, float))
+        if factors.shape[1:] != (n_inputs,):
+            raise InputError(f"feature_penalty needs {n_inputs} columns; got {np.shape(given)}.")
+        return make_penalties(
+            None if self.alpha is None else np.ravel(self.alpha).tolist(),
+            np.ravel(self.l1_ratio).tolist(),
+            factors,
+            spreads(inputs) if self.standardize else None,
+            (spreads(inputs), spreads(outputs)) if self.alpha is None else None,
+        )
+
+    def _affordable_threads(self, lagged: Lagged, n_outputs: int, n_folds: int, kept: int) -> int:
+        shared, each = memory_needed(lagged.n_columns, n_outputs, n_folds, kept)
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if shared + each > available:
+            raise InputError(
+                f"{lagged.n_inputs:,} inputs × {len(lagged.lags):,} lags need about "
+                f"{(shared + each) / 1e9:,.1f} GB of memory, and there are {available / 1e9:.1f}. "
+                "Lower the sampling rate, narrow the lags, or use fewer inputs."
+            )
+        return min(resolve_jobs(self.n_jobs), int((available - shared) // each))
+
+    def _prepare(
+        self, stimulus: Trials, response: Trials, nested: bool = False, n_permutations: int = 0
+    ) -> tuple[Regression, list[np.ndarray], int]:
+        check_choice("direction", self.direction, ("forward", "backward"))
+        lags, backward = lag_samples(self.tmin, self.tmax, self.sfreq), self.direction == "backward"
+        inputs, outputs = _paired(stimulus, response)[:: -1 if backward else 1]
+        if max(-lags[0], lags[-1]) >= max(map(len, inputs)):
+            raise InputError(
+                f"Lags of {self.tmin:g} to {self.tmax:g} s reach beyond the longest trial "
+                f"({max(map(len, inputs)) / self.sfreq:g} s). Give tmin and tmax in seconds."
+            )
+        lagged, penalties = Lagged(inputs, lags, backward), self._penalties(inputs, outputs)
+        pieces = [Piece(k, 0, len(trial)) for k, trial in enumerate(inputs)]
+        folds, tuned = single_fold(pieces), len(penalties) > 1
+        if nested or tuned:
+            gap = max(len(lags) - 1, round(self.sfreq))
+            folds = make_folds(pieces, self.folds, gap, nested and tuned)
+        kept = len(penalties.factors) * folds.n_fits(tuned) if n_permutations else 0
+        n_jobs = self._affordable_threads(lagged, outputs[0].shape[1], len(folds.units), kept)
+        names = [f"column {k}" for k in range(lagged.n_inputs)]
+        if not backward and (message := redundancy_warning(inputs, names)):
+            warnings.warn(message, stacklevel=3)
+        regression = Regression(lagged, folds, penalties, n_jobs, kept > 0, self.tol, self.max_iter)
+        return regression, outputs, n_jobs

@@ -1,0 +1,156 @@
+"""A forward model of any number of BOLD series, chunk by chunk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from neurodecon.errors import InputError
+from neurodecon.io.scratch import TILE_WIDTH, DiskArray
+from neurodecon.parallel import blocks, thread_map
+from neurodecon.solvers import trf_validation as validation
+from neurodecon.solvers.lagged import Lagged, Piece
+from neurodecon.solvers.trf import Regression
+from neurodecon.solvers.trf_folds import Folds, draw_shifts
+from neurodecon.solvers.trf_penalties import spreads
+from neurodecon.workflows.bold import Bold
+from neurodecon.workflows.chunks import Arrays, fit_in_chunks
+from neurodecon.workflows.cleaning import Status
+from neurodecon.workflows.illustration import carpet_columns
+from neurodecon.workflows.job import Context
+from neurodecon.workflows.trf_model import Model, Scores, during_responses, survey_inputs
+
+
+def _one_echo(run: Bold, columns: slice | np.ndarray) -> np.ndarray:
+    """Echoes are combined by least squares, into the change at the first of them."""
+    values = run.columns(columns)
+    if run.echo_times is None:
+        return values
+    gains = np.array(run.echo_times) / run.echo_times[0]
+    return np.tensordot(gains / (gains @ gains), values.reshape(gains.size, run.n_scans, -1), 1)
+
+
+@dataclass(frozen=True)
+class Pooled(Bold):
+    """Runs laid end to end. It describes itself as the first of them."""
+
+    runs: Sequence[Bold]
+
+    @classmethod
+    def of(cls, runs: Sequence[Bold]) -> Self:
+        for run in runs:
+            if run.scale != runs[0].scale:
+                raise InputError(
+                    f"Only one of {run.acquisition.run.name} and {runs[0].acquisition.run.name} "
+                    "has a baseline, so their units would differ. Use --scale zscore."
+                )
+        return cls(**vars(runs[0]), runs=runs)
+
+    def columns(self, columns: slice | np.ndarray) -> np.ndarray:
+        return np.concatenate([_one_echo(run, columns) for run in self.runs])
+
+    def by_run(self, values: np.ndarray) -> list[np.ndarray]:
+        return _split(values, [run.n_scans for run in self.runs])
+
+
+def _split(values: np.ndarray, lengths: Sequence[int]) -> list[np.ndarray]:
+    return np.split(values, np.cumsum(lengths)[:-1])
+
+
+@dataclass(frozen=True)
+class VoxelFit:
+    scores: Scores
+    kernels: DiskArray  # (features × lags, series)
+    predicted: DiskArray | None  # (scans of all runs, series)
+    status: np.ndarray
+
+
+def fit_chunk(
+    data: np.ndarray,
+    *,
+    regression: Regression,
+    shifts: np.ndarray,
+    shared: np.ndarray | None,
+    predict: bool,
+) -> Arrays:
+    lengths = list(map(len, regression.lagged.series))
+    found = validation.validate(regression, _split(data, lengths), True, shifts, shared=shared)
+    results = {
+        "kernels": found.solution.weights,
+        "converged": found.solution.converged,
+        "choice": found.choice,
+        "r": np.nan_to_num(found.r),
+        "p_uncorrected": validation.p_values(found.r, found.null),
+        "curves": found.curves,
+        "null": np.nan_to_num(found.null),
+    }
+    if predict:
+        results["predicted"] = np.zeros_like(data)
+        by_run = _split(results["predicted"], lengths)
+        for piece, values in validation.held_out_predictions(regression, found.by_fold):
+            by_run[piece.trial][piece.start : piece.stop] = values
+    return {key: values for key, values in results.items() if values.size}
+
+
+def _filtered_design(bold: Pooled, lagged: Lagged) -> Lagged:
+    """Each lag of each feature as an input of its own, cleaned as the data were."""
+    designs = []
+    for index, run in enumerate(bold.runs):
+        rows = lagged.rows(Piece(index, 0, run.n_scans))
+        by_feature = lagged.as_kernels(rows.T).reshape(lagged.n_columns, -1).T
+        designs.append(run.without_nuisance(by_feature - by_feature[0]))
+    return Lagged(designs, range(1))
+
+
+def fit_voxels(
+    context: Context, model: Model, bold: Pooled, lagged: Lagged, names: list[str], folds: Folds
+) -> VoxelFit:
+    penalties = model.penalties(
+        model.factors(names),
+        survey_inputs(context.name, model, during_responses(lagged, folds.pieces), names),
+        spreads([bold.columns(carpet_columns(bold))]),
+    )
+    penalties = replace(
+        penalties,
+        factors=np.repeat(penalties.factors, len(lagged.lags), axis=1),
+        scales=np.repeat(penalties.scales, len(lagged.lags)),
+    )
+    design = _filtered_design(bold, lagged)
+    regression = model.regression(design, folds, penalties, context.n_jobs, in_chunks=True)
+    shifts = draw_shifts(folds, model.n_permutations, model.seed)
+    shared, curve = None, np.empty(0)
+    if model.tune == "shared" and len(penalties) > 1:
+
+        def pool(chunk: slice) -> np.ndarray:
+            return validation.pooled_r2(regression, bold.by_run(bold.columns(chunk)), shifts)
+
+        total = np.sum(thread_map(pool, blocks(bold.n_series, TILE_WIDTH), context.n_jobs), axis=0)
+        shared, curve = total.argmax(axis=1), total[-1, :, 0] / bold.n_series
+
+    fit = partial(
+        fit_chunk,
+        regression=regression,
+        shifts=shifts,
+        shared=shared,
+        predict=model.save_predictions,
+    )
+    fits = fit_in_chunks(context, bold, fit)
+    if curves := fits.series.get("curves"):
+        curve = np.concatenate([slab.mean(axis=1, dtype=float) for slab in curves.slabs()])
+    null = np.empty(0)
+    if "null" in fits.series:
+        null = np.concatenate([validation.highest(slab) for slab in fits.series["null"].slabs()])
+    r, failed = fits.maps["r"].astype(float), fits.status == Status.FAILED
+    scores = Scores(
+        penalties,
+        folds,
+        fits.maps["choice"].astype(int),
+        curve,
+        r,
+        np.where(failed, 1, validation.p_values(r, null)),
+        np.where(failed, 1, fits.maps["p_uncorrected"]),
+        fits.status == Status.FITTED,
+    )
+    return VoxelFit(scores, fits.series["kernels"], fits.series.get("predicted"), fits.status)
