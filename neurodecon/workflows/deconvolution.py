@@ -77,6 +77,7 @@ def chunked_plan(acquisition: Acquisition, outputs: list[str], shared_bytes: flo
         shared_bytes=shared_bytes + 8 * 4 * n_scans**2 + 64 * geometry.size,
         thread_bytes=max(12 * chunk + 8 * 2 * n_scans**2, 80e6 + whole),
         as_tables=isinstance(geometry, Regions),
+        n_echoes=len(acquisition.recordings),
     )
 
 
