@@ -6,7 +6,7 @@ import click
 
 from . import options
 from .launch import launch
-from .parsing import Command, section
+from .parsing import Command, Number, section
 
 _model = section("Model")
 
@@ -19,10 +19,18 @@ _model = section("Model")
 )
 @_model(
     "--criterion",
-    type=click.Choice(["bic", "aic", *options.NOISE_CRITERIA]),
+    type=click.Choice(["adaptive", "bic", "aic", *options.NOISE_CRITERIA]),
     metavar="NAME",
-    help="How sparse the estimate is: bic, aic, mad, mad_update, ut, lut, factor, pcg or eigval. "
-    "[default: bic; with --group, factor]",
+    help="adaptive lets each voxel's data choose between sparse and dense activity. bic, aic, "
+    "mad, mad_update, ut, lut, factor, pcg and eigval set the penalty λ of a sparse fit. "
+    "[default: adaptive; with --block, bic; with --group, factor]",
+)
+@_model(
+    "--false-positive-rate",
+    type=Number(0.001, 0.5),
+    default=0.05,
+    metavar="RATE",
+    help="The largest share of noise-only voxels that may show any event, for criterion adaptive.",
 )
 @options.penalty
 @options.inputs()

@@ -20,6 +20,7 @@ from neurodecon.solvers.sparse import (
     solve_voxels,
 )
 from neurodecon.workflows.acquisition import Acquisition
+from neurodecon.workflows.adaptive import make_adaptive_jobs
 from neurodecon.workflows.bold import Bold
 from neurodecon.workflows.chunks import Arrays, Fits, fit_in_chunks
 from neurodecon.workflows.deconvolution import (
@@ -52,8 +53,16 @@ _CHOICE_OF_LAMBDA = {
 
 def make_jobs(options: Options) -> list[Job]:
     block, weights = options["block"], options["weights"]
-    default = "factor" if options["group"] > 0 else "bic"
-    settings = options.build(SparseSettings, criterion=options["criterion"] or default)
+    default = "factor" if options["group"] > 0 else "bic" if block else "adaptive"
+    criterion = options["criterion"] or default
+    if criterion == "adaptive":
+        return make_adaptive_jobs(options)
+    if "false_positive_rate" in options.given:
+        raise InputError(
+            f"--false-positive-rate needs criterion adaptive; {criterion} does not control false "
+            "events. Drop it, or drop --criterion, --block and --group."
+        )
+    settings = options.build(SparseSettings, criterion=criterion)
     settings.check(block, weights is not None)
     preparation, hrf = options.build(Preparation), options.build(HrfChoice)
     if settings.group > 0:

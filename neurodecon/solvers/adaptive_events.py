@@ -1,0 +1,246 @@
+"""The sampler's steps that hold the background fixed: events are born, die, move and stretch.
+
+With its height integrated out, an event whose scans sum to x in HᵀΣ⁻¹r, for the residual r without
+it, has the log odds (SLOPE x + OFFSET)² / 2 + BASE, plus a term for the count of its kind.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from neurodecon.solvers.adaptive_prior import (
+    ATYPICAL_SIZE,
+    TYPICAL_SIZES,
+    TYPICAL_SPREAD,
+    Marks,
+)
+from neurodecon.solvers.compiled import inline
+
+# Columns of the table of odds, which has a row per mark. SPREAD is the height's posterior s.d.
+SLOPE, OFFSET, BASE, SPREAD, ENERGY = range(5)
+_LOG_SIZES = np.log(TYPICAL_SIZES)
+
+
+class Events(NamedTuple):
+    """A chain's events. At most one begins at a scan."""
+
+    marks: np.ndarray  # per scan; 0 where none begins
+    heights: np.ndarray  # per scan: the activity at each scan of the event that begins there
+    counts: np.ndarray  # per kind
+    onsets: np.ndarray  # the first `counts.sum()` say where they begin
+    match: np.ndarray  # HᵀΣ⁻¹r, with margins
+    odds: np.ndarray
+
+
+class Pools(NamedTuple):
+    """Random numbers drawn ahead, of which a step reads a stretch from a random place."""
+
+    log_uniform: np.ndarray
+    gumbel: np.ndarray
+    normal: np.ndarray
+    offers: np.ndarray  # (2, size): brief and sustained marks
+
+
+def new_events(tables: Marks, n_scans: int) -> Events:
+    return Events(
+        marks=np.zeros(tables.n_onsets, np.int16),
+        heights=np.zeros(tables.n_onsets),
+        counts=np.zeros(4, np.int64),
+        onsets=np.zeros(n_scans + 1, np.int64),
+        match=np.zeros(n_scans + 2 * tables.margin, np.float32),
+        odds=np.zeros((tables.kind.size, ENERGY + 1)),
+    )
+
+
+@inline
+def count_events(events: Events) -> int:
+    return events.counts[0] + events.counts[1] + events.counts[2] + events.counts[3]
+
+
+@inline
+def fill_odds(
+    odds: np.ndarray,
+    tables: Marks,
+    energy: np.ndarray,
+    noise_variance: float,
+    typical: np.ndarray,
+    units: np.ndarray,
+) -> None:
+    """`typical` and `units` are response peaks, for brief and for sustained events."""
+    n_durations, precision = energy.size, 1 / noise_variance
+    for mark in range(len(odds)):
+        if tables.proposal[mark] == 0:
+            odds[mark, BASE] = -np.inf
+            continue
+        atypical = mark >= n_durations
+        duration = mark - n_durations * atypical
+        sustained = int(duration > 1)
+        size = ATYPICAL_SIZE * units[sustained] if atypical else TYPICAL_SPREAD * typical[sustained]
+        spread = size / tables.peaks[duration]
+        centre = 0.0 if atypical else 1 / TYPICAL_SPREAD  # in spreads
+        narrowing = 1 / np.sqrt(1 + energy[duration] * precision * spread**2)
+        odds[mark, SPREAD] = narrowing * spread
+        odds[mark, SLOPE] = narrowing * spread * precision
+        odds[mark, OFFSET] = narrowing * centre
+        odds[mark, BASE] = tables.log_rate[mark] + np.log(np.float32(narrowing)) - 0.5 * centre**2
+        odds[mark, ENERGY] = energy[duration]
+
+
+@inline
+def _subtract(
+    match: np.ndarray, overlap: np.ndarray, band: int, at: int, duration: int, height: float
+) -> None:
+    """Take a box that begins at index `at` out of the residual."""
+    centre = overlap.size // 2
+    first, rise, fall = uint64(at - band), uint64(centre - band), uint64(centre - band - duration)
+    for i in range(uint64(2 * band + duration)):
+        match[first + i] -= np.float32(height) * (overlap[rise + i] - overlap[fall + i])
+
+
+@inline
+def _box_sum(match: np.ndarray, at: int, duration: int) -> float:
+    total = match[uint64(at)]
+    while duration > 1:
+        duration -= 1
+        total += match[uint64(at + duration)]
+    return total
+
+
+@inline
+def toggle_events(
+    events: Events,
+    tables: Marks,
+    pools: Pools,
+    overlap: np.ndarray,
+    band: int,
+    log_counts: np.ndarray,
+    sustained: int,
+    positive: bool,
+) -> float:
+    """At each scan, offer the birth or the death of a brief, or of a sustained, event.
+
+    Empty scans are all offered one random mark. Returns Σ -log P(absent | all else) over the
+    events that were there.
+    """
+    marks, heights, counts, onsets, match, odds = events
+    n_onsets, margin = marks.size, tables.margin
+    at = np.random.randint(pools.log_uniform.size - n_onsets)
+    offer = np.int64(pools.offers[sustained, np.random.randint(pools.offers.shape[1])])
+    length, offered_kind = tables.duration[offer], tables.kind[offer]
+    slope, offset = np.float32(odds[offer, SLOPE]), np.float32(odds[offer, OFFSET])
+    support, n_events, t = 0.0, 0, 0
+    while True:
+        # Most scans are empty and stay so: skip them with as little work as possible.
+        base = odds[offer, BASE] - tables.log_proposal[offer]
+        bar = np.float32(-base - log_counts[offered_kind, counts[offered_kind]])
+        running = _box_sum(match, margin + t, length)
+        while t < n_onsets and not marks[uint64(t)]:
+            z = slope * running + offset
+            if np.float32(0.5) * z * z > bar + pools.log_uniform[uint64(at + t)]:
+                break
+            running += match[uint64(margin + t + length)] - match[uint64(margin + t)]
+            t += 1
+        if t == n_onsets:
+            return support
+        mark = np.int64(marks[t])
+        if not mark:
+            height = odds[offer, SPREAD] * (slope * running + offset + pools.normal[at + t])
+            if t + length <= n_onsets and (height > 0 or not positive):
+                _subtract(match, overlap, band, margin + t, length, height)
+                marks[t], heights[t] = offer, height
+                counts[offered_kind] += 1
+        elif tables.kind[mark] & 1 == sustained:
+            duration, kind = tables.duration[mark], tables.kind[mark]
+            total = _box_sum(match, margin + t, duration) + heights[t] * odds[mark, ENERGY]
+            log_odds = 0.5 * (odds[mark, SLOPE] * total + odds[mark, OFFSET]) ** 2
+            log_odds += odds[mark, BASE] + log_counts[kind, counts[kind] - 1]
+            support += log_odds if log_odds > 4 else np.log(1 + np.exp(np.float32(log_odds)))
+            if tables.log_proposal[mark] - log_odds > pools.log_uniform[at + t]:
+                _subtract(match, overlap, band, margin + t, duration, -heights[t])
+                marks[t] = 0
+                counts[kind] -= 1
+        onsets[n_events] = t
+        n_events += marks[t] > 0
+        t += 1
+
+
+@inline
+def move_events(
+    events: Events,
+    tables: Marks,
+    pools: Pools,
+    overlap: np.ndarray,
+    band: int,
+    log_counts: np.ndarray,
+    stretch: bool,
+    positive: bool,
+) -> None:
+    """Draw each event's position and height; first, with `stretch`, one edge and its kind."""
+    marks, heights, counts, onsets, match, odds = events
+    n_onsets, n_durations, margin = marks.size, tables.peaks.size, tables.margin
+    gumbel, shift = pools.gumbel, tables.shift
+    for event in range(count_events(events)):
+        old_onset = onset = onsets[event]
+        old_mark = mark = np.int64(marks[onset])
+        duration = tables.duration[mark]
+        _subtract(match, overlap, band, margin + onset, duration, -heights[onset])
+        counts[tables.kind[mark]] -= 1
+        marks[onset] = 0
+        at = np.random.randint(gumbel.size - 2 * n_durations - shift)
+
+        forward, end = at & 1, onset + duration
+        room = min(n_durations - 1, n_onsets - onset if forward else end) if stretch else 0
+        best, total = -np.inf, 0.0
+        for length in range(1, room + 1):
+            start = old_onset if forward else end - length
+            total += match[uint64(margin + (start + length - 1 if forward else start))]
+            for atypical in range(2):
+                option = uint64(length + atypical * n_durations)
+                kind = uint64(2 * atypical + (length > 1))
+                z = odds[option, SLOPE] * total + odds[option, OFFSET]
+                score = 0.5 * z * z + odds[option, BASE] + log_counts[kind, uint64(counts[kind])]
+                score += gumbel[uint64(at) + option]
+                if score > best and not marks[uint64(start)]:
+                    best, mark, onset, duration = score, np.int64(option), start, length
+
+        # The window is placed at random, so every position in it would be offered the same choice.
+        first = onset - np.int64(np.random.random() * shift)
+        best, best_z, total = -np.inf, 0.0, _box_sum(match, margin + max(first, 0), duration)
+        for start in range(max(first, 0), min(first + shift, n_onsets - duration + 1)):
+            z = odds[mark, SLOPE] * total + odds[mark, OFFSET]
+            score = 0.5 * z * z + gumbel[uint64(at + 2 * n_durations + start - first)]
+            if score > best and not marks[uint64(start)]:
+                best, best_z, onset = score, z, start
+            total += match[uint64(margin + start + duration)] - match[uint64(margin + start)]
+
+        height = odds[mark, SPREAD] * (best_z + pools.normal[at])
+        if positive and height < 0:
+            onset, mark, height = old_onset, old_mark, heights[old_onset]
+        marks[onset], heights[onset], onsets[event] = mark, height, onset
+        counts[tables.kind[mark]] += 1
+        _subtract(match, overlap, band, margin + onset, tables.duration[mark], height)
+
+
+@inline
+def draw_typical(
+    events: Events, tables: Marks, gumbel: np.ndarray, kind: int, unit: float, log_negative: float
+) -> float:
+    """Draw the peak of a typical response, for brief (0) or sustained (1) events."""
+    total = squares = 0.0
+    for event in range(count_events(events)):
+        onset = events.onsets[event]
+        if tables.kind[events.marks[onset]] == kind:
+            size = events.heights[onset] * tables.peaks[events.marks[onset]] / unit
+            total, squares = total + size, squares + size * size
+    at = np.random.randint(gumbel.size - 2 * TYPICAL_SIZES.size)
+    best, chosen = -np.inf, 0.0
+    for i in range(TYPICAL_SIZES.size):
+        for side in range(2):
+            inverse = (1 - 2 * side) / TYPICAL_SIZES[i]
+            score = (total - 0.5 * squares * inverse) * inverse / TYPICAL_SPREAD**2
+            score += gumbel[at + 2 * i + side] - (events.counts[kind] + 1) * _LOG_SIZES[i]
+            score += log_negative if side else 0.0
+            if score > best:
+                best, chosen = score, (1 - 2 * side) * TYPICAL_SIZES[i]
+    return chosen * unit

@@ -1,0 +1,206 @@
+"""The priors of adaptive deconvolution, and the tables that its sampler reads.
+
+The *background* is noise plus the response to ongoing Gaussian activity. It is Gaussian, with one
+of a few hundred spectra. A *mark* is an event's duration and whether its size is typical.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+# Noise is AR(1) plus white: (AR coefficient, white share of the variance, prior weight).
+NOISES = (
+    (-0.2, 0.0, 0.3),
+    *((rho, 0.0, 1.0) for rho in (0.0, 0.12, 0.24, 0.36, 0.48)),
+    *((0.6, 0.0, 0.7), (0.7, 0.0, 0.3), (0.8, 0.0, 0.1), (0.9, 0.0, 0.03)),
+    *((rho, white, 0.1) for rho in (0.6, 0.8, 0.92) for white in (0.35, 0.65)),
+)
+# Ongoing activity: the variance of its response over the noise's, and its correlation time.
+ONGOING_RATIOS = (0.25, 0.6, 1.5, 4.0, 10.0, 30.0)
+ONGOING_SECONDS = (0.5, 2.5, 7.0)
+ONGOING_PROBABILITY = 0.5
+# Each background is stood in for by an autoregression that looks this far back.
+MEMORY_SECONDS = 24.0
+_MOST_LAGS = 48
+_MOST_BANDS = 256
+
+SUSTAINED_SECONDS = (4.0, 32.0)
+EPISODE_SECONDS = 4.0
+# Kinds of event: typical brief, typical sustained, atypical brief, atypical sustained.
+# Their rates have gamma priors with these means and shapes.
+EVENTS_PER_SECOND = np.array([1 / 100, 1 / 300, 1 / 3000, 1 / 10_000])
+RATE_SHAPES = np.array([2.0, 0.3, 0.2, 0.1])
+_PROPOSAL_SHARES = np.array([0.88, 0.75, 0.12, 0.25])
+# Sizes are in standard errors of one event, were the series nothing but noise.
+TYPICAL_SIZES = np.geomspace(1.5, 30, 20)
+TYPICAL_SPREAD = 0.25
+ATYPICAL_SIZE = 4.0
+NEGATIVE_PROBABILITY = 0.1
+
+
+class Backgrounds(NamedTuple):
+    """One row per background, at unit noise variance. Those of noise alone come first."""
+
+    taps: np.ndarray  # (rows, lags + 1): the diagonals of the precision matrix
+    corners: np.ndarray  # (rows, lags, lags): what that Toeplitz matrix has too much at each end
+    n_lags: np.ndarray  # beyond which the taps are zero
+    log_prior: np.ndarray
+    log_determinant: np.ndarray  # of the covariance
+    autocorrelation: np.ndarray  # of the noise, at a lag of one scan
+    ratio: np.ndarray
+    decay: np.ndarray  # of ongoing activity, per scan
+    variance: np.ndarray  # of ongoing activity
+    unresolved: np.ndarray  # its posterior variance
+    overlap: np.ndarray  # (rows, lags): running sum of a row of HᵀΣ⁻¹H, centred
+    energy: np.ndarray  # (rows, longest + 1): xᵀHᵀΣ⁻¹Hx for a box x of each duration
+
+
+class Marks(NamedTuple):
+    """A typical event's mark is its duration in scans; an atypical one's is longest + 1 more."""
+
+    responses: np.ndarray  # (longest + 1, samples): to a box of height 1
+    peaks: np.ndarray  # (longest + 1,): of those responses
+    powers: np.ndarray  # (longest + 1,): their sums of squares, over the run's scans
+    duration: np.ndarray  # (marks,)
+    kind: np.ndarray  # (marks,)
+    log_rate: np.ndarray  # (marks,): prior odds per scan, over the kind's count plus its shape
+    proposal: np.ndarray  # (marks,): how often a pass over brief, or sustained, events offers it
+    log_proposal: np.ndarray
+    reference: int  # a usual duration of a sustained event
+    n_onsets: int  # later scans have too little of their response inside the run
+    shift: int  # the scans within which an event is moved at once
+    near: int  # events this close belong to one episode
+    margin: int  # zeros around a series
+
+
+class Spectra(NamedTuple):
+    """The backgrounds in bands of the cosine transform, (bands, rows)."""
+
+    starts: np.ndarray  # (bands,): the first frequency of each
+    precision: np.ndarray
+    gain: np.ndarray  # the spectrum of ongoing activity over that of the series
+
+
+class Prior(NamedTuple):
+    tr: float
+    hrf: np.ndarray
+    spectra: Spectra
+    backgrounds: Backgrounds
+    marks: Marks
+
+
+def _autoregressions(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Levinson's recursion by rows: whitening filters, and prediction variances by order."""
+    filters = np.zeros_like(covariance)
+    filters[:, 0] = 1
+    variances = covariance.copy()
+    for order in range(1, covariance.shape[1]):
+        error = np.einsum("ij,ij->i", filters[:, :order], covariance[:, order:0:-1])
+        reflection = error / variances[:, order - 1]
+        filters[:, : order + 1] -= reflection[:, None] * filters[:, order::-1]
+        variances[:, order] = variances[:, order - 1] * (1 - reflection**2)
+    return filters / np.sqrt(variances[:, -1:]), variances
+
+
+def _backgrounds(
+    hrf: np.ndarray, n_scans: int, tr: float, longest: int
+) -> tuple[Spectra, Backgrounds]:
+    lags = min(max(4, round(MEMORY_SECONDS / tr)), _MOST_LAGS, n_scans // 3)
+    band = hrf.size + lags + longest + 3
+    size = 1 << int(np.log2(max(4 * band, 256)) + 1)
+    cosine = np.cos(2 * np.pi * np.fft.rfftfreq(size))
+    gain = np.abs(np.fft.rfft(hrf, size)) ** 2
+
+    def ar_spectrum(rho: np.ndarray) -> np.ndarray:
+        return (1 - rho[:, None] ** 2) / (1 + rho[:, None] ** 2 - 2 * rho[:, None] * cosine)
+
+    ongoing = [(ratio, seconds) for ratio in ONGOING_RATIOS for seconds in ONGOING_SECONDS]
+    rows = [(*part, *noise) for part in [(0.0, tr), *ongoing] for noise in NOISES]
+    ratio, seconds, rho, white, weight = np.array(rows).T
+    weight *= np.where(ratio > 0, ONGOING_PROBABILITY / len(ongoing), 1 - ONGOING_PROBABILITY)
+    decay = np.exp(-tr / seconds)
+    noise = white[:, None] + (1 - white[:, None]) * ar_spectrum(rho)
+    activity = ar_spectrum(decay)
+    variance = ratio / np.fft.irfft(activity * gain)[:, 0]
+    activity *= variance[:, None]
+    spectrum = noise + activity * gain
+
+    filters, variances = _autoregressions(np.fft.irfft(spectrum)[:, : lags + 1])
+    precision = np.abs(np.fft.rfft(filters, size)) ** 2
+    tails = np.pad(filters, ((0, 0), (0, lags)))[:, 1 + np.add.outer(range(lags), range(lags))]
+    gram = np.fft.irfft(precision * gain)
+    running = np.cumsum(2 * gram[:, :longest], axis=1) - gram[:, :1]
+    edges = np.linspace(0, n_scans, min(n_scans, _MOST_BANDS) + 1).round().astype(int)
+    centres = np.round((edges[:-1] + edges[1:] - 1) * size / (4 * n_scans)).astype(int)
+    spectra = Spectra(
+        edges[:-1],
+        (1 / spectrum[:, centres]).T.astype(np.float32, "C"),
+        (activity / spectrum)[:, centres].T.astype(np.float32, "C"),
+    )
+    return spectra, Backgrounds(
+        taps=np.fft.irfft(precision)[:, : lags + 1].astype(np.float32),
+        corners=(tails @ tails).astype(np.float32),
+        n_lags=np.max((np.abs(filters) > 1e-7) * np.arange(lags + 1), axis=1),
+        log_prior=np.log(weight / weight.sum()),
+        log_determinant=np.log(variances) @ np.r_[np.ones(lags), n_scans - lags],
+        autocorrelation=(1 - white) * rho,
+        ratio=ratio.copy(),
+        decay=decay,
+        variance=variance,
+        unresolved=np.fft.irfft(activity * noise / spectrum)[:, 0].copy(),
+        overlap=np.cumsum(gram[:, np.arange(-band, band + 1)], axis=1).astype(np.float32, "C"),
+        energy=np.pad(np.cumsum(running, axis=1), ((0, 0), (1, 0))),
+    )
+
+
+def _marks(hrf: np.ndarray, n_scans: int, tr: float) -> Marks:
+    n_onsets = max(n_scans - int(np.argmax(np.abs(hrf))) - 1, 1)
+    longest = max(2, min(round(SUSTAINED_SECONDS[1] / tr), n_scans // 3))
+    shortest = min(max(2, round(SUSTAINED_SECONDS[0] / tr)), longest)
+    durations = np.arange(longest + 1)
+    boxes = np.arange(longest) < durations[:, None]
+    responses = np.array([np.convolve(box, hrf) for box in boxes], np.float32)
+    sustained = (durations >= shortest) / np.sqrt(np.maximum(durations, 1))
+    share = np.tile(np.where(durations == 1, 1.0, sustained / sustained.sum()), 2)
+    kind = np.r_[durations > 1, 2 + (durations > 1)]
+    rates = 1 / (n_onsets + RATE_SHAPES / (EVENTS_PER_SECOND * tr))
+    return Marks(
+        responses=responses,
+        peaks=np.maximum(np.abs(responses).max(axis=1), 1e-6).astype(float),
+        powers=np.square(responses, dtype=float).sum(axis=1) / n_scans,
+        duration=np.tile(durations, 2),
+        kind=kind,
+        log_rate=np.log(np.maximum(share * rates[kind], 1e-300)),
+        proposal=share * _PROPOSAL_SHARES[kind],
+        log_proposal=np.log(np.maximum(share * _PROPOSAL_SHARES[kind], 1e-300)),
+        reference=round(np.sqrt(shortest * longest)),
+        n_onsets=n_onsets,
+        shift=max(4, round(6 / tr)),
+        near=round(EPISODE_SECONDS / tr),
+        margin=hrf.size + _MOST_LAGS + longest + 4,
+    )
+
+
+def build_prior(hrf: np.ndarray, n_scans: int, tr: float) -> Prior:
+    """The tables for one HRF, sampled at the TR. They take at most 4 MB at usual TRs."""
+    return _cached_prior(tuple(hrf[:n_scans]), n_scans, tr)
+
+
+@lru_cache(maxsize=64)
+def _cached_prior(samples: tuple[float, ...], n_scans: int, tr: float) -> Prior:
+    hrf = np.array(samples)
+    marks = _marks(hrf, n_scans, tr)
+    spectra, backgrounds = _backgrounds(hrf, n_scans, tr, marks.peaks.size - 1)
+    return Prior(tr, hrf.astype(np.float32), spectra, backgrounds, marks)
+
+
+def nuisance_factors(backgrounds: Backgrounds, nuisance: np.ndarray) -> np.ndarray:
+    """Per background, the lower Cholesky factor of NᵀΣ⁻¹N for the (scans, k) regressors N."""
+    taps, lags = backgrounds.taps.astype(float), backgrounds.corners.shape[1]
+    lagged = np.array([nuisance[lag:].T @ nuisance[: -lag or None] for lag in range(lags + 1)])
+    lagged[1:] += lagged[1:].transpose(0, 2, 1)
+    gram = np.tensordot(taps, lagged, 1)
+    for end in (nuisance[:lags], nuisance[::-1][:lags].copy()):
+        gram -= end.T @ (backgrounds.corners @ end)
+    return np.linalg.cholesky(gram)
