@@ -1,5 +1,23 @@
-"""Hemodynamic response functions."""
+"""Hemodynamic response functions: densities, impulse models and their convolution."""
 
 from neurodecon.hrf.canonical import sample_hrf
+from neurodecon.hrf.densities import derivative_gamma_density, gamma_density, shifted_gamma_density
+from neurodecon.hrf.impulse import (
+    DerivativeTwoGammaImpulse,
+    ShiftedGammaImpulse,
+    SPMImpulse,
+    TwoGammaImpulse,
+    convolve_impulse_response,
+)
 
-__all__ = ["sample_hrf"]
+__all__ = [
+    "DerivativeTwoGammaImpulse",
+    "SPMImpulse",
+    "ShiftedGammaImpulse",
+    "TwoGammaImpulse",
+    "convolve_impulse_response",
+    "derivative_gamma_density",
+    "gamma_density",
+    "sample_hrf",
+    "shifted_gamma_density",
+]

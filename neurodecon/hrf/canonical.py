@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurodecon.errors import InputError, check_choice
-
-HRF_SECONDS = 32.0
+from neurodecon.hrf.impulse import HRF_SECONDS, TwoGammaImpulse
 
 # Delay, undershoot delay, dispersion of both gammas, and the undershoot's weight.
 NAMED_HRFS = {"spm": (6.0, 16.0, 1.0, 1 / 6), "glover": (6.0, 12.0, 0.9, 0.48)}
@@ -17,13 +16,8 @@ def named_hrf(name: str, times: np.ndarray) -> np.ndarray:
     """The `spm` or `glover` response, unscaled, at any times in seconds; zero up to time 0."""
     check_choice("hrf_model", name, NAMED_HRFS)
     delay, undershoot, dispersion, ratio = NAMED_HRFS[name]
-    scaled = np.maximum(times, 0.0) / dispersion
-
-    def gamma(mean: float) -> np.ndarray:
-        shape = mean / dispersion
-        return scaled ** (shape - 1) * np.exp(-scaled) / (math.gamma(shape) * dispersion)
-
-    return gamma(delay) - ratio * gamma(undershoot)
+    parameters = delay, dispersion, undershoot, dispersion, ratio
+    return TwoGammaImpulse.evaluate(np.asarray(times, dtype=float), *parameters)
 
 
 def sample_hrf(model: str | ArrayLike, tr: float, step: float | None = None) -> np.ndarray:

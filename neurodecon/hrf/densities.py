@@ -1,0 +1,100 @@
+"""Gamma densities, for many parameter rows at once.
+
+Times are a number, a vector or one row, (1, frames). Each parameter is a number, a vector or one
+column, (rows, 1). The result is (rows, frames), or has the shape of the times if all parameters
+are numbers.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurodecon.errors import InputError
+
+
+def log_gamma_density(t: Any, log_t: Any, shape: Any, rate: Any, log_scale: Any) -> Any:
+    """The bare formula, for arrays here and for numbers in compiled code."""
+    return (shape - 1) * log_t - rate * t + log_scale
+
+
+def gamma_values(
+    t: np.ndarray, shape: np.ndarray | float, rate: np.ndarray | float, norm: bool = True
+) -> np.ndarray:
+    """The density of arguments that broadcast, unchecked; zero up to and including time 0."""
+    log_scale: Any = 0.0
+    if norm:
+        # Through math, which spares every command the import of scipy.special.
+        log_gamma = np.fromiter(map(math.lgamma, np.ravel(shape).tolist()), float)
+        log_scale = shape * np.log(rate) - log_gamma.reshape(np.shape(shape))
+    started = t > 0
+    t = np.where(started, t, 1.0)
+    return np.exp(log_gamma_density(t, np.log(t), shape, rate, log_scale)) * started
+
+
+def gamma_slopes(t: np.ndarray, shape: np.ndarray | float, rate: np.ndarray | float) -> np.ndarray:
+    """The derivative of `gamma_values` with respect to time."""
+    return gamma_values(t, shape, rate) * ((shape - 1) / np.where(t > 0, t, 1.0) - rate)
+
+
+def finite_array(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers only ({error}).") from error
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite; it holds NaN or infinity.")
+    return array
+
+
+def as_columns(parameters: dict[str, ArrayLike], positive: tuple[str, ...]) -> list[np.ndarray]:
+    """Checked parameters, each a number or a column, all columns equally long."""
+    columns = {}
+    for name, given in parameters.items():
+        values = finite_array(name, given)
+        if values.ndim > 2 or (values.ndim == 2 and values.shape[1] != 1):
+            raise InputError(
+                f"{name} must be a number, a vector or a column (rows, 1); "
+                f"got shape {values.shape}."
+            )
+        if name in positive and (values <= 0).any():
+            raise InputError(f"{name} must be positive; got {values.min():g}.")
+        columns[name] = values.reshape(-1, 1) if values.ndim else values
+    lengths = {name: len(values) for name, values in columns.items() if values.ndim}
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{length} for {name}" for name, length in lengths.items())
+        raise InputError(f"Parameters must have the same number of rows; got {found}.")
+    return list(columns.values())
+
+
+def _as_times(t: ArrayLike, allow_negative: bool = False) -> np.ndarray:
+    times = finite_array("t", t)
+    if times.ndim > 2 or (times.ndim == 2 and len(times) != 1):
+        raise InputError(
+            f"t must be a number, a vector or a row (1, frames); got shape {times.shape}."
+        )
+    if not allow_negative and (times < 0).any():
+        raise InputError(f"t must not be negative; got {times.min():g}.")
+    return times
+
+
+def gamma_density(t: ArrayLike, shape: ArrayLike, rate: ArrayLike, norm: bool = True) -> np.ndarray:
+    """f(t) = t^(shape - 1) exp(-rate t), times rate^shape / Γ(shape) if `norm`; zero at t = 0."""
+    shapes, rates = as_columns({"shape": shape, "rate": rate}, ("shape", "rate"))
+    return gamma_values(_as_times(t), shapes, rates, norm)
+
+
+def shifted_gamma_density(
+    t: ArrayLike, shape: ArrayLike, rate: ArrayLike, shift: ArrayLike, norm: bool = True
+) -> np.ndarray:
+    """f(t - shift), which is zero up to the shift."""
+    parameters = {"shape": shape, "rate": rate, "shift": shift}
+    shapes, rates, shifts = as_columns(parameters, ("shape", "rate"))
+    return gamma_values(_as_times(t, allow_negative=True) - shifts, shapes, rates, norm)
+
+
+def derivative_gamma_density(t: ArrayLike, shape: ArrayLike, rate: ArrayLike) -> np.ndarray:
+    """f(t) ((shape - 1) / t - rate), the slope of the normalised density; zero at t = 0."""
+    shapes, rates = as_columns({"shape": shape, "rate": rate}, ("shape", "rate"))
+    return gamma_slopes(_as_times(t), shapes, rates)

@@ -1,0 +1,143 @@
+"""The families of HRFs that can be fitted, each with a weak Gaussian prior and bounds."""
+
+from abc import ABC, abstractmethod
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from neurodecon.errors import check_choice
+from neurodecon.hrf import impulse
+from neurodecon.hrf.curves import CURVE_STEP, CURVE_TIMES, canonical_curve, describe_curves, peak_of
+from neurodecon.hrf.regressors import N_SPLINES, NODES, SPLINES, spline_projector
+
+_IMPULSES: dict[str, type[impulse.Impulse]] = {
+    "two-gamma": impulse.TwoGammaImpulse,
+    "shifted-gamma": impulse.ShiftedGammaImpulse,
+    "derivative-two-gamma": impulse.DerivativeTwoGammaImpulse,
+    "spm": impulse.SPMImpulse,
+}
+MODELS = (*_IMPULSES, "fir")
+
+# The canonical value, the prior's standard deviation around it, and the bounds.
+PRIORS = {
+    "delay": (6.0, 2.0, 2.5, 12.0),
+    "dispersion": (1.0, 0.4, 0.25, 2.0),
+    "undershoot": (16.0, 3.0, 9.0, 26.0),
+    "u_dispersion": (1.0, 0.4, 0.4, 3.0),
+    "ratio": (1 / 6, 0.15, 0.0, 0.8),
+    "weight_deriv": (0.0, 0.7, -2.0, 2.0),
+    "onset": (0.0, 0.7, -2.0, 4.0),
+    "shift": (0.0, 0.7, -2.0, 4.0),
+}
+_GRID = {
+    "delay": np.arange(3.0, 11.1, 0.5),
+    "dispersion": (0.55, 1.0, 1.45),
+    "ratio": (1 / 6, 0.4),
+}
+_DIFFERENCE_STEP = 1e-6
+# The free curve's penalty on squared curvature at its start, in s³. It is stiffer later on.
+_FIR_STIFFNESS = 120.0
+
+
+class Family(ABC):
+    """Curves as functions of coordinates u, (rows, size), whose prior is standard normal.
+
+    u = 0 is the family's canonical member, and has a height of 1.
+    """
+
+    parameter_names: tuple[str, ...] = ()
+    lower: np.ndarray
+    upper: np.ndarray
+    grid: np.ndarray  # coordinates that cover the plausible shapes
+
+    @property
+    def size(self) -> int:
+        return self.lower.size
+
+    @abstractmethod
+    def curves(self, u: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """(rows, times)."""
+
+    @abstractmethod
+    def jacobian(self, u: np.ndarray, times: np.ndarray, curves: np.ndarray) -> np.ndarray:
+        """(rows, size, times), given the curves at u. One row may stand for all."""
+
+    def parameters(self, u: np.ndarray) -> dict[str, np.ndarray]:
+        return {}
+
+    def describe(self, u: np.ndarray, fallback: np.ndarray) -> dict[str, np.ndarray]:
+        """What every method reports. Rows marked in `fallback` get the canonical HRF."""
+        curves = self.curves(u, CURVE_TIMES)
+        curves[fallback] = canonical_curve()
+        parameters = self.parameters(np.where(fallback[:, None], 0.0, u))
+        return describe_curves(curves) | parameters | {"fallback": fallback}
+
+
+class Parametric(Family):
+    def __init__(self, model: type[impulse.Impulse]) -> None:
+        self._model, self.parameter_names = model, model.parameter_names
+        self.mean, self.spread, lower, upper = np.array(
+            [PRIORS[name] for name in self.parameter_names]
+        ).T
+        self.lower, self.upper = self.coordinates(lower), self.coordinates(upper)
+        axes = [_GRID.get(name, PRIORS[name][:1]) for name in self.parameter_names]
+        self.grid = self.coordinates(np.array(list(product(*axes))))
+        self.height = peak_of(model.evaluate(CURVE_TIMES, *self.mean)[None])[1][0]
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.mean) / self.spread
+
+    def parameters(self, u: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.parameter_names, (self.mean + u * self.spread).T, strict=True))
+
+    def curves(self, u: np.ndarray, times: np.ndarray) -> np.ndarray:
+        values = self.mean + u * self.spread
+        return self._model.evaluate(times, *values.T[:, :, None]) / self.height
+
+    def jacobian(self, u: np.ndarray, times: np.ndarray, curves: np.ndarray) -> np.ndarray:
+        nudged = [self.curves(u + step, times) for step in _DIFFERENCE_STEP * np.eye(self.size)]
+        return (np.stack(nudged, axis=1) - curves[:, None]) / _DIFFERENCE_STEP
+
+
+class FreeCurve(Family):
+    """The canonical HRF plus a spline that is zero at both ends, penalised by second differences."""
+
+    def __init__(self) -> None:
+        inner = SPLINES(CURVE_TIMES)[:, 1:-1]
+        bends = np.diff(inner, 2, axis=0) / CURVE_STEP**2
+        stiffness = _FIR_STIFFNESS * CURVE_STEP * (1 + (CURVE_TIMES[1:-1, None] / 9) ** 4)
+        shrinkage = CURVE_STEP * (1 + (CURVE_TIMES[:, None] / 12) ** 4)
+        values, vectors = np.linalg.eigh(
+            bends.T @ (stiffness * bends) + inner.T @ (shrinkage * inner)
+        )
+        self._modes = np.zeros((values.size, N_SPLINES))
+        self._modes[:, 1:-1] = (vectors / np.sqrt(values)).T
+        self.upper = np.full(values.size, np.inf)
+        self.lower = -self.upper
+        shapes = family("two-gamma")
+        departures = shapes.curves(shapes.grid, CURVE_TIMES) - canonical_curve()
+        modes = self._modes @ SPLINES(CURVE_TIMES).T
+        ridge = 1e-3 * np.eye(self.size)
+        self.grid = np.linalg.solve(modes @ modes.T + ridge, modes @ departures.T).T
+
+    def curves(self, u: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return canonical_curve(times) + u @ (self._modes @ SPLINES(times).T)
+
+    def jacobian(self, u: np.ndarray, times: np.ndarray, curves: np.ndarray) -> np.ndarray:
+        return (self._modes @ SPLINES(times).T)[None]
+
+
+@cache
+def family(model: str) -> Family:
+    check_choice("model", model, MODELS)
+    return FreeCurve() if model == "fir" else Parametric(_IMPULSES[model])
+
+
+@cache
+def common_shapes() -> np.ndarray:
+    """Spline coefficients, (splines, 3), of three curves that span most plausible HRFs."""
+    shapes = family("two-gamma")
+    weights = np.exp(-(shapes.grid**2).sum(axis=1, keepdims=True) / 4)
+    leading = np.linalg.svd(weights * shapes.curves(shapes.grid, CURVE_TIMES), False)[0][:, :3]
+    return (weights * shapes.curves(shapes.grid, NODES) @ spline_projector()).T @ leading

@@ -1,0 +1,102 @@
+"""The response to events as a linear function of the HRF, in continuous time.
+
+The HRF is a cubic spline, so each event's response has a closed form at any onset and duration.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from neurodecon.hrf.impulse import HRF_SECONDS
+
+_KNOTS = np.array([0, 0.75, 1.5, 2.25, *range(3, 13), 14, 16, 18, 21, 24, 28, HRF_SECONDS])
+N_SPLINES = _KNOTS.size + 2
+SPLINES = BSpline(np.pad(_KNOTS, 3, mode="edge"), np.eye(N_SPLINES), 3)
+_INTEGRALS = SPLINES.antiderivative()
+# Where a curve is sampled to find its spline: two points per interval between knots.
+NODES = (_KNOTS[:-1, None] + np.diff(_KNOTS)[:, None] * (0.21, 0.79)).ravel()
+BRIEF_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Stimuli:
+    """One run's events. Times are in seconds, on the clock of the scans."""
+
+    onsets: np.ndarray
+    durations: np.ndarray
+    conditions: np.ndarray  # of text
+    weights: np.ndarray
+
+    def where(self, keep: np.ndarray) -> "Stimuli":
+        return Stimuli(*(values[keep] for values in vars(self).values()))
+
+    def of(self, conditions: Collection[str]) -> np.ndarray:
+        return np.isin(self.conditions, list(conditions))
+
+    def reaching(self, times: np.ndarray) -> "Stimuli":
+        """The events that can leave a trace in scans at these times."""
+        ends = self.onsets + self.durations + HRF_SECONDS
+        return self.where((self.onsets < times[-1]) & (ends > times[0]) & (self.weights != 0))
+
+
+def join_stimuli(parts: Sequence[Stimuli]) -> Stimuli:
+    return Stimuli(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def separate_brief(runs: Sequence[Stimuli]) -> list[Stimuli]:
+    """Where a condition mixes impulses with lasting events, make the impulses a condition.
+
+    Nothing says how many seconds of stimulation an impulse is worth, so the data must.
+    """
+    pooled = join_stimuli(runs)
+    lasting = set(pooled.conditions[pooled.durations >= BRIEF_SECONDS])
+    separated = []
+    for run in runs:
+        mixed = run.of(lasting) & (run.durations < BRIEF_SECONDS)
+        names = np.where(mixed, np.char.add(run.conditions, " (brief)"), run.conditions)
+        separated.append(Stimuli(run.onsets, run.durations, names, run.weights))
+    return separated
+
+
+@cache
+def spline_projector() -> np.ndarray:
+    """(nodes, splines): turns a curve's values at NODES into its spline's coefficients."""
+    return np.linalg.pinv(SPLINES(NODES)).T
+
+
+def event_response(lags: np.ndarray, durations: np.ndarray) -> np.ndarray:
+    """Each spline's response, (lags, splines), at `lags` seconds after an event's onset.
+
+    A lasting event is a boxcar of height 1, and a brief one has an area of 1.
+    """
+    impulse = durations < 1e-6
+    response = np.zeros((lags.size, N_SPLINES))
+    inside = impulse & (lags >= 0) & (lags < HRF_SECONDS)
+    if inside.any():
+        response[inside] = SPLINES(lags[inside])
+    if not impulse.all():
+        lags, durations = lags[~impulse], durations[~impulse]
+        start, end = (_INTEGRALS(np.clip(t, 0, HRF_SECONDS)) for t in (lags, lags - durations))
+        area = np.where(durations < BRIEF_SECONDS, durations, 1.0)
+        response[~impulse] = (start - end) / area[:, None]
+    return response
+
+
+def event_regressors(stimuli: Stimuli, conditions: Sequence[str], times: np.ndarray) -> np.ndarray:
+    """(scans, conditions, splines). Times an HRF's coefficients, it is the usual design matrix."""
+    regressors = np.zeros((times.size, len(conditions), N_SPLINES))
+    for column, condition in enumerate(conditions):
+        events = stimuli.where(stimuli.conditions == condition)
+        first = np.searchsorted(times, events.onsets)
+        counts = np.searchsorted(times, events.onsets + events.durations + HRF_SECONDS) - first
+        event = np.repeat(np.arange(counts.size), counts)
+        scan = first[event] + np.arange(event.size) - (np.cumsum(counts) - counts)[event]
+        response = event_response(times[scan] - events.onsets[event], events.durations[event])
+        cells = (scan[:, None] * N_SPLINES + np.arange(N_SPLINES)).ravel()
+        weighted = (response * events.weights[event, None]).ravel()
+        total = np.bincount(cells, weighted, times.size * N_SPLINES)
+        regressors[:, column] = total.reshape(times.size, N_SPLINES)
+    return regressors
