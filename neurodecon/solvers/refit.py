@@ -12,7 +12,7 @@ _NUISANCE_RIDGE = 1e-4
 
 
 @kernel
-def _solve_subset(
+def solve_subset(
     gram: np.ndarray, chosen: np.ndarray, target: np.ndarray, banded: int, lower: np.ndarray
 ) -> np.ndarray:
     """Solve gram[chosen, chosen] x = target[chosen]; a dependent column gets 0."""
@@ -48,7 +48,7 @@ def _refit(
     lower = np.empty(gram.shape)
     for v in range(targets.shape[0]):
         chosen = np.flatnonzero(supports[v])
-        x = _solve_subset(gram, chosen, targets[v], banded, lower)
+        x = solve_subset(gram, chosen, targets[v], banded, lower)
         for i in range(chosen.size):
             coef[v, chosen[i]] = x[i]
 
@@ -60,6 +60,15 @@ def _non_negative(gram: np.ndarray, target: np.ndarray) -> np.ndarray:
 
     root = cholesky(gram + np.eye(len(gram)) * _DEPENDENT * gram.diagonal().max())
     return nnls(root, solve_triangular(root, target, trans="T"), maxiter=30 * len(gram))[0]
+
+
+def refit_gram(design: Design, nuisance: np.ndarray | None) -> tuple[np.ndarray, int]:
+    """The Gram matrix of a refit, and how far from its diagonal it reaches."""
+    gram, banded = design.gram, design.n_scans if design.block else design.reach
+    if nuisance is not None and not design.block:
+        overlap = design.convolution.T @ nuisance * np.linalg.norm(design.echo_gains)
+        gram, banded = gram - (1 - _NUISANCE_RIDGE) * overlap @ overlap.T, design.n_scans
+    return gram, banded
 
 
 def refit_support(
@@ -75,10 +84,7 @@ def refit_support(
     below zero. `nuisance`, (scans, regressors), is an orthonormal basis that was projected out of
     the data; the spike model fits it alongside, or amplitudes would lack what the filter took.
     """
-    gram, banded = design.gram, design.n_scans if design.block else design.reach
-    if nuisance is not None and not design.block:
-        overlap = design.convolution.T @ nuisance * np.linalg.norm(design.echo_gains)
-        gram, banded = gram - (1 - _NUISANCE_RIDGE) * overlap @ overlap.T, design.n_scans
+    gram, banded = refit_gram(design, nuisance)
     targets = np.ascontiguousarray(design.correlate(data).T)
     supports = np.ascontiguousarray(support.T, dtype=bool)
     coef = np.zeros(targets.shape)

@@ -1,0 +1,61 @@
+"""Singular values of a wide matrix from its Gram matrix, and the choice of a rank."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from neurodecon.parallel import blocks, resolve_jobs, thread_map
+
+TILE = 512
+# A Gram matrix squares the singular values, so below this share of the largest they are rounding.
+RESOLUTION = 1e-6
+
+
+class LowRank(NamedTuple):
+    """The matrix `courses @ loadings`."""
+
+    courses: np.ndarray  # (rows, components)
+    loadings: np.ndarray  # (components, series)
+
+    def columns(self, part: slice | np.ndarray) -> np.ndarray:
+        return self.courses @ self.loadings[:, part]
+
+    def standardised(self) -> "LowRank":
+        """The same matrix, with orthonormal courses scaled to an rms of 1.
+
+        Signs are set so that each component's loadings have a positive sum.
+        """
+        scale = np.where(self.loadings.sum(axis=1) < 0, -1.0, 1.0) * np.sqrt(len(self.courses))
+        return LowRank(self.courses * scale, self.loadings / scale[:, None])
+
+
+def left_singular(
+    columns: Callable[[slice], np.ndarray], shape: tuple[int, int], n_jobs: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The singular values, falling, and left vectors of the matrix whose parts `columns` gives."""
+    n_rows, n_series = shape
+    if n_series < n_rows:
+        matrix = columns(slice(0, n_series))
+        squares, right = np.linalg.eigh(matrix.T @ matrix)
+        values = np.sqrt(np.maximum(squares[::-1], 0))
+        return values, matrix @ right[:, ::-1] / np.where(values > 0, values, 1.0)
+
+    def product(tile: slice) -> np.ndarray:
+        part = columns(tile)
+        return part @ part.T
+
+    gram, tiles = np.zeros((n_rows, n_rows)), blocks(n_series, TILE)
+    # A few tiles at a time bound the memory; they are summed in order, whatever the thread count.
+    for wave in blocks(len(tiles), 2 * resolve_jobs(n_jobs)):
+        for term in thread_map(product, tiles[wave], n_jobs):
+            gram += term
+    squares, left = np.linalg.eigh(gram)
+    return np.sqrt(np.maximum(squares[::-1], 0)), left[:, ::-1]
+
+
+def choose_rank(values: np.ndarray, noise_floor: float, threshold: float) -> int:
+    """The last position above the floor at which a value exceeds the next by `threshold`."""
+    above = values[:-1] > max(noise_floor, RESOLUTION * values[0])
+    positions = np.flatnonzero(above & (values[:-1] > (1 + threshold) * values[1:]))
+    return int(positions[-1]) + 1 if positions.size else 0
