@@ -22,7 +22,7 @@ from neurodecon.workflows.iem_decoding import Analysis, Permutations
 from neurodecon.workflows.iem_trials import Schedule, Trials
 
 Rows = Iterator[list[object]]
-PEER_CHANNELS = (6, 9)
+PEER_CHANNELS = (6, 9, 18)
 N_NULL_STUDIES = 400
 
 

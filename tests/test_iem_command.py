@@ -189,6 +189,24 @@ def test_sessions_and_echoes_are_pooled(memory, tmp_path):
     assert trials.error.mean() < 20
 
 
+def test_surfaces_give_what_volumes_give(memory, results, tmp_path):
+    def save_surface(path, name):
+        frames = nib.load(path).get_fdata(dtype=np.float32).reshape(216, -1).T
+        nib.save(nib.GiftiImage(darrays=list(map(nib.gifti.GiftiDataArray, frames))), name)
+        return name
+
+    files = [
+        save_surface(path, tmp_path / path.name.replace(".nii.gz", ".func.gii"))
+        for path in sorted(memory.rglob("*bold.nii.gz"))
+    ]
+    roi = save_surface(memory / "truth/tuned.nii.gz", tmp_path / "tuned.func.gii")
+    options = (*QUICK, *ACROSS, *ONE_TIME, "--roi", roi, "--tr", 2, "--start-time", 1)
+    events = sorted(memory.rglob("*events.tsv"))
+    run("iem", "-i", *files, "--events", *events, "-d", tmp_path / "out", *options)
+    expected = table(results, "Trials").query("roi == 'tuned'").decoded
+    np.testing.assert_allclose(table(tmp_path / "out", "Trials").decoded, expected, atol=1e-4)
+
+
 def test_conditions_and_angles_may_be_missing_from_a_run(copied, tmp_path):
     first, second, third = sorted(copied.rglob("*memory*events.tsv"))
     edit(first, lambda events: events.assign(difficulty="easy"))

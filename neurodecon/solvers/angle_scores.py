@@ -7,7 +7,7 @@ import numpy as np
 from neurodecon.solvers.circular import TURN
 
 # When two runs each help to decode the other, one chance likeness between them scores twice.
-# Shuffling the test angles alone counts it as two separate chances, and so halves the variance.
+# Shuffling the test angles alone counts it as two separate chances, and can halve the variance.
 MUTUAL_TRAINING_SPREAD = np.sqrt(2)
 
 

@@ -166,7 +166,7 @@ def _add_overview(report: Report, analysis: Analysis, results: Results) -> None:
     if len(results) > _MOST_ROIS_DRAWN:
         caption += f" The figures show the {_MOST_ROIS_DRAWN} ROIs with the lowest error."
     report.add_table(
-        "Decoding", ["ROI", "Voxels", "Condition", *map(names.get, keys)], rows, caption
+        "Decoding", ["ROI", "Voxels", "Condition", *(names[key] for key in keys)], rows, caption
     )
 
 

@@ -65,7 +65,8 @@ class BoldSource:
     preparation: Preparation
 
     def _events_files(self) -> list[Path]:
-        found = self.events or [run.events_file() for run in self.runs.values()]
+        by_name = [] if self.events else [run.events_file() for run in self.runs.values()]
+        found = [*self.events, *by_name]
         for run, path in zip(self.runs.values(), found, strict=True):
             if path is None:
                 raise InputError(
