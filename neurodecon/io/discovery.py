@@ -18,8 +18,8 @@ log = logging.getLogger(__name__)
 # Each kind of recording: its folder, and the extensions of the file that stands for it.
 RECORDINGS = {
     "bold": ("func", (".nii.gz", ".nii", ".func.gii", ".dtseries.nii")),
-    "eeg": ("eeg", (".vhdr", ".edf", ".bdf", ".set")),
-    "ieeg": ("ieeg", (".vhdr", ".edf", ".set", ".mefd", ".nwb")),
+    "eeg": ("eeg", (".vhdr", ".edf", ".bdf", ".set", ".fif")),
+    "ieeg": ("ieeg", (".vhdr", ".edf", ".set", ".mefd", ".nwb", ".fif")),
     "meg": ("meg", (".fif", ".ds", ".con", ".sqd")),
 }
 _ALIASES = {"sub": "subject", "ses": "session", "acq": "acquisition", "dir": "direction"}

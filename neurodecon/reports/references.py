@@ -26,4 +26,8 @@ PAPERS = {
     "lowrank": Paper(
         "Uruñuela et al. 2021", "low rank plus sparse", "10.1109/ISBI48211.2021.9434129"
     ),
+    "mtrf": Paper("Crosse et al. 2016", "temporal response functions", "10.3389/fnhum.2016.00604"),
+    "patterns": Paper(
+        "Haufe et al. 2014", "the patterns of backward models", "10.1016/j.neuroimage.2013.10.067"
+    ),
 }
