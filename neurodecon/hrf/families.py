@@ -101,7 +101,7 @@ class Parametric(Family):
 
 
 class FreeCurve(Family):
-    """The canonical HRF plus a spline that is zero at both ends, penalised by second differences."""
+    """The canonical HRF plus a spline, zero at both ends, penalised by second differences."""
 
     def __init__(self) -> None:
         inner = SPLINES(CURVE_TIMES)[:, 1:-1]

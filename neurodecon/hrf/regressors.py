@@ -3,14 +3,14 @@
 The HRF is a cubic spline, so each event's response has a closed form at any onset and duration.
 """
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 from neurodecon.hrf.impulse import HRF_SECONDS
+from neurodecon.hrf.stimuli import BRIEF_SECONDS, Stimuli
 
 _KNOTS = np.array([0, 0.75, 1.5, 2.25, *range(3, 13), 14, 16, 18, 21, 24, 28, HRF_SECONDS])
 N_SPLINES = _KNOTS.size + 2
@@ -18,47 +18,6 @@ SPLINES = BSpline(np.pad(_KNOTS, 3, mode="edge"), np.eye(N_SPLINES), 3)
 _INTEGRALS = SPLINES.antiderivative()
 # Where a curve is sampled to find its spline: two points per interval between knots.
 NODES = (_KNOTS[:-1, None] + np.diff(_KNOTS)[:, None] * (0.21, 0.79)).ravel()
-BRIEF_SECONDS = 0.1
-
-
-@dataclass(frozen=True)
-class Stimuli:
-    """One run's events. Times are in seconds, on the clock of the scans."""
-
-    onsets: np.ndarray
-    durations: np.ndarray
-    conditions: np.ndarray  # of text
-    weights: np.ndarray
-
-    def where(self, keep: np.ndarray) -> "Stimuli":
-        return Stimuli(*(values[keep] for values in vars(self).values()))
-
-    def of(self, conditions: Collection[str]) -> np.ndarray:
-        return np.isin(self.conditions, list(conditions))
-
-    def reaching(self, times: np.ndarray) -> "Stimuli":
-        """The events that can leave a trace in scans at these times."""
-        ends = self.onsets + self.durations + HRF_SECONDS
-        return self.where((self.onsets < times[-1]) & (ends > times[0]) & (self.weights != 0))
-
-
-def join_stimuli(parts: Sequence[Stimuli]) -> Stimuli:
-    return Stimuli(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
-
-
-def separate_brief(runs: Sequence[Stimuli]) -> list[Stimuli]:
-    """Where a condition mixes impulses with lasting events, make the impulses a condition.
-
-    Nothing says how many seconds of stimulation an impulse is worth, so the data must.
-    """
-    pooled = join_stimuli(runs)
-    lasting = set(pooled.conditions[pooled.durations >= BRIEF_SECONDS])
-    separated = []
-    for run in runs:
-        mixed = run.of(lasting) & (run.durations < BRIEF_SECONDS)
-        names = np.where(mixed, np.char.add(run.conditions, " (brief)"), run.conditions)
-        separated.append(Stimuli(run.onsets, run.durations, names, run.weights))
-    return separated
 
 
 @cache

@@ -31,16 +31,10 @@ class Events:
         return [labels[row] for row in self.rows]
 
 
-def read_events(path: Path, run_end: float) -> Events:
-    """Read a BIDS events table for a recording that ends at `run_end` seconds."""
-    table = read_table(path, header=True)
-    onsets = table.numbers("onset", allow_missing=True)
-    durations = np.zeros(len(table))
-    if "duration" in table:
-        durations = table.numbers("duration", allow_missing=True)
-    if (durations < 0).any():
-        row = int(np.argmax(durations < 0))
-        raise table.refusal(row, table.index("duration"), "a duration cannot be negative")
+def usable_events(
+    path: Path, onsets: np.ndarray, durations: np.ndarray, run_end: float
+) -> np.ndarray:
+    """The indices of the events to keep, in order of onset. NaN marks a missing value."""
     if np.count_nonzero(onsets > 5 * run_end) > len(onsets) / 2:
         raise InputError(
             f"{path} has onsets up to {np.nanmax(onsets):g}, and the run ends at {run_end:g} s. "
@@ -54,7 +48,20 @@ def read_events(path: Path, run_end: float) -> Events:
         if count:
             log.warning("%s: %d events %s.", path.name, count, rule)
     rows = np.flatnonzero(onsets < run_end)
-    rows = rows[np.argsort(onsets[rows], kind="stable")]
+    return rows[np.argsort(onsets[rows], kind="stable")]
+
+
+def read_events(path: Path, run_end: float) -> Events:
+    """Read a BIDS events table for a recording that ends at `run_end` seconds."""
+    table = read_table(path, header=True)
+    onsets = table.numbers("onset", allow_missing=True)
+    durations = np.zeros(len(table))
+    if "duration" in table:
+        durations = table.numbers("duration", allow_missing=True)
+    if (durations < 0).any():
+        row = int(np.argmax(durations < 0))
+        raise table.refusal(row, table.index("duration"), "a duration cannot be negative")
+    rows = usable_events(path, onsets, durations, run_end)
     labels = table.text("trial_type") if "trial_type" in table else [None] * len(table)
     types = [labels[row] or "event" for row in rows]
     return Events(onsets[rows], np.nan_to_num(durations[rows]), types, table, rows)

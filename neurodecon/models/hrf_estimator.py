@@ -1,0 +1,166 @@
+"""An HRF per series, from known events or blindly."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_random_state
+
+from neurodecon.errors import InputError
+from neurodecon.hrf.curves import CURVE_TIMES
+from neurodecon.hrf.densities import finite_array
+from neurodecon.hrf.families import family
+from neurodecon.hrf.stimuli import Stimuli
+from neurodecon.limits import MAX_SCANS, MAX_TR_SECONDS, MIN_SCANS
+from neurodecon.models.base import check_series, warn_unconverged
+from neurodecon.parallel import blocks, thread_map
+from neurodecon.solvers.hrf_blind import BlindModel
+from neurodecon.solvers.hrf_events import EventModel, TaskRun
+
+_BLOCK_WIDTH = 1024
+
+
+def check_runs(X: Any, tr: float) -> list[np.ndarray]:
+    """One run of (scans, series), or a list of such arrays with the same series."""
+    if not 0.01 <= tr <= MAX_TR_SECONDS:
+        raise InputError(f"tr must be in seconds, from 0.01 to {MAX_TR_SECONDS:g}; got {tr}.")
+    is_list = isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) == 2
+    runs = [check_series(run) for run in (X if is_list else [X])]
+    for run in runs:
+        if not MIN_SCANS <= len(run) <= MAX_SCANS:
+            raise InputError(
+                f"X has {len(run)} scans; expected {MIN_SCANS} to {MAX_SCANS}, on the first axis."
+            )
+        if run.shape[1] != runs[0].shape[1]:
+            raise InputError(
+                f"X has runs of {runs[0].shape[1]} and {run.shape[1]} series; they must agree."
+            )
+    return runs
+
+
+def baseline(run: np.ndarray) -> np.ndarray:
+    """The nuisance basis of a run that has only a mean."""
+    return np.full((len(run), 1), len(run) ** -0.5)
+
+
+class FittedCurves(BaseEstimator):
+    """The attributes that all estimators of HRFs have."""
+
+    model: str
+
+    def _keep(self, results: dict[str, np.ndarray]) -> None:
+        self.hrf_, self.times_ = results["hrf_curve"], CURVE_TIMES.copy()
+        self.time_to_peak_, self.fwhm_ = results["time_to_peak"], results["fwhm"]
+        self.amplitude_, self.r2_ = results["amplitude"], results["r2"]
+        self.fallback_ = results["fallback"]
+        parameters = {name: results[name] for name in family(self.model).parameter_names}
+        self.params_ = pd.DataFrame(parameters, index=range(self.r2_.size))
+
+
+def _stimuli(events: Any, run_end: float) -> Stimuli:
+    if not hasattr(events, "keys") or "onset" not in events:
+        raise InputError("events must be a DataFrame with an `onset` column, in seconds.")
+    defaults = {"duration": 0.0, "trial_type": "event", "modulation": 1.0}
+    table = pd.DataFrame(events).reindex(columns=["onset", *defaults]).astype(object)
+    table = table.mask(table.isin(["n/a"])).dropna(subset="onset")
+    filled = {
+        name: table[name].where(table[name].notna(), value) for name, value in defaults.items()
+    }
+    onsets = finite_array("events' onset", table["onset"])
+    durations, weights = (
+        finite_array(f"events' {n}", filled[n]) for n in ("duration", "modulation")
+    )
+    if (durations < 0).any():
+        raise InputError(f"events' duration must not be negative; got {durations.min():g}.")
+    if np.count_nonzero(onsets > 5 * run_end) > onsets.size / 2:
+        raise InputError(
+            f"events have onsets up to {onsets.max():g}, and the run ends at {run_end:g} s. "
+            "They look like milliseconds; give them in seconds."
+        )
+    return Stimuli(onsets, durations, filled["trial_type"].to_numpy(str), weights)
+
+
+class HRFEstimator(FittedCurves):
+    """Fit y = Σ_c a_c (events_c * h) + mean + AR(1) noise, with one HRF h per series.
+
+    Without events, h is found blindly from the series' own sparse events.
+
+    Parameters
+    ----------
+    tr : seconds between scans.
+    model : "two-gamma", "shifted-gamma", "derivative-two-gamma", "spm", or with events "fir".
+    start_time : time of the first scan on the events' clock, in seconds.
+    n_folds : with events, 2 or more also gives the held-out R², from this many folds.
+    random_state : seeds the blind fit; None draws a new seed at each fit.
+    n_jobs : threads; None uses every available CPU.
+
+    Attributes
+    ----------
+    hrf_ : (times, series), with a peak of 1.
+    times_ : (times,) seconds.
+    time_to_peak_, fwhm_ : (series,) seconds.
+    params_ : DataFrame with a row per series and a column per parameter; fir has none.
+    amplitude_ : (series,) the response's peak in the data's units.
+    r2_ : (series,)
+    fallback_ : (series,) true where no response was found, and the HRF is the canonical one.
+    conditions_, amplitudes_ : with events, the names, and their amplitudes (conditions, series).
+    r2_held_out_, r2_canonical_ : (series,) with `n_folds`, for the fitted and the canonical HRF.
+    """
+
+    def __init__(
+        self,
+        tr: float,
+        model: str = "two-gamma",
+        start_time: float = 0.0,
+        n_folds: int = 0,
+        random_state: int | np.random.RandomState | None = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.tr = tr
+        self.model = model
+        self.start_time = start_time
+        self.n_folds = n_folds
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def _event_model(self, runs: list[np.ndarray], events: Any) -> EventModel:
+        tables = events if isinstance(events, list | tuple) else [events]
+        if len(tables) != len(runs):
+            raise InputError(f"X has {len(runs)} runs and events {len(tables)}; give one for each.")
+        most = min(map(len, runs))
+        if self.n_folds != 0 and not 2 <= self.n_folds <= most:
+            raise InputError(f"n_folds must be 0, or from 2 to {most}; got {self.n_folds}.")
+        tasks = []
+        for run, table in zip(runs, tables, strict=True):
+            times = finite_array("start_time", self.start_time) + np.arange(len(run)) * self.tr
+            tasks.append(TaskRun(times, baseline(run), _stimuli(table, times[-1] + self.tr)))
+        return EventModel(tasks, self.model, n_folds=self.n_folds)
+
+    def fit(self, X: ArrayLike | list[ArrayLike], events: Any = None) -> Self:
+        """Fit (scans, series) and a BIDS-style DataFrame, or lists of both for several runs."""
+        runs = check_runs(X, self.tr)
+        model: EventModel | BlindModel
+        if events is not None:
+            model = self._event_model(runs, events)
+        else:
+            seed = self.random_state
+            if not isinstance(seed, int | np.integer):
+                seed = check_random_state(seed).randint(2**31)
+            model = BlindModel([(self.tr, baseline(run)) for run in runs], self.model, int(seed))
+        data = runs[0] if len(runs) == 1 else np.concatenate(runs)
+        parts = thread_map(
+            lambda part: model.fit(data[:, part]), blocks(data.shape[1], _BLOCK_WIDTH), self.n_jobs
+        )
+        results = {key: np.concatenate([part[key] for part in parts], axis=-1) for key in parts[0]}
+        for name in ("conditions_", "amplitudes_", "r2_held_out_", "r2_canonical_"):
+            vars(self).pop(name, None)  # of an earlier fit
+        self._keep(results)
+        if isinstance(model, EventModel):
+            warn_unconverged(results["converged"], "Try a model with fewer parameters.")
+            self.conditions_, self.amplitudes_ = model.conditions, results["condition_amplitudes"]
+            if self.n_folds:
+                self.r2_held_out_ = results["r2_held_out"]
+                self.r2_canonical_ = results["r2_canonical"]
+        return self

@@ -1,0 +1,104 @@
+"""Figures of fitted HRFs."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from neurodecon.reports.style import (
+    BLUE,
+    DIVERGING,
+    GREY,
+    PALETTE,
+    literal,
+    new_figure,
+    symmetric_limit,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_POINTS = 5000
+
+
+def curves(
+    times: np.ndarray,
+    canonical: np.ndarray,
+    fitted: np.ndarray,
+    examples: dict[str, np.ndarray],
+    peaks: np.ndarray,
+    noun: str,
+) -> "Figure":
+    """The spread of (times, series) curves, a few of them by name, and the times to peak."""
+    figure, axes = new_figure(1, 3, 3.4)
+    spread, named, histogram = axes[0]
+    low, median, high = np.percentile(fitted, [10, 50, 90], axis=1)
+    spread.fill_between(times, low, high, color=BLUE, alpha=0.25, linewidth=0, label="10 to 90%")
+    spread.plot(times, median, color=BLUE, label="Median")
+    for colour, (name, curve) in zip(PALETTE, examples.items(), strict=False):
+        named.plot(times, curve, color=colour, label=literal(name[:24]))
+    for axis, title in ((spread, f"All responsive {noun}"), (named, "The best fitted")):
+        axis.plot(times, canonical, "--", color="#222222", linewidth=1, label="Canonical")
+        axis.axhline(0, color=GREY, linewidth=0.5)
+        axis.set(xlabel="Time after the event (s)", ylabel="Response (peak = 1)", xlim=(0, 32))
+        axis.set_title(title, loc="left")
+        axis.legend(frameon=False, fontsize="small", loc="upper right")
+    edges = np.arange(min(np.floor(peaks.min()), 3), max(peaks.max(), 7) + 0.5, 0.25)
+    histogram.hist(peaks, edges, color=BLUE)
+    histogram.axvline(times[canonical.argmax()], linestyle="--", color="#222222", linewidth=1)
+    histogram.set(xlabel="Time to peak (s)", ylabel=noun.capitalize())
+    return figure
+
+
+def held_out(
+    canonical: np.ndarray, fitted: np.ndarray, responsive: np.ndarray, noun: str
+) -> "Figure":
+    figure, axes = new_figure(1, 2, 3.8)
+    scatter, histogram = axes[0]
+    for members, colour, label in (
+        (~responsive, GREY, "No response"),
+        (responsive, BLUE, "Own HRF"),
+    ):
+        shown = np.flatnonzero(members)[:: 1 + members.sum() // _MOST_POINTS]
+        size = 3 if members.size > 100 else 8
+        scatter.plot(
+            canonical[shown], fitted[shown], ".", color=colour, markersize=size, label=label
+        )
+    scatter.axline((0, 0), slope=1, color="#222222", linewidth=0.8)
+    scatter.set(xlabel="Held-out R², canonical HRF", ylabel="Held-out R², fitted HRF")
+    scatter.legend(frameon=False, loc="upper left")
+    histogram.hist((fitted - canonical)[responsive], 30, color=BLUE)
+    histogram.axvline(0, color="#222222", linewidth=0.8)
+    histogram.set(xlabel="Gain in held-out R²", ylabel=f"Responsive {noun}")
+    return figure
+
+
+def factors(
+    times: np.ndarray,
+    latents: np.ndarray,
+    timescales: np.ndarray,
+    loadings: np.ndarray,
+    trace: np.ndarray,
+) -> "Figure":
+    figure, axes = new_figure(1, 3, 2.8 + 0.25 * timescales.size, width_ratios=(3, 1.3, 1.5))
+    courses, weights, progress = axes[0]
+    levels = -6.0 * np.arange(timescales.size)
+    courses.plot(times, latents + levels, color=BLUE, linewidth=0.8)
+    courses.set_yticks(levels, [f"{n}: {tau:.1f} s" for n, tau in enumerate(timescales, 1)])
+    courses.set(xlabel="Time (s)", ylabel="Latent and its timescale", xlim=(times[0], times[-1]))
+    limit = symmetric_limit(loadings)
+    image = weights.imshow(
+        loadings,
+        aspect="auto",
+        cmap=DIVERGING,
+        vmin=-limit,
+        vmax=limit,
+        interpolation="nearest",
+        extent=(0.5, timescales.size + 0.5, len(loadings) + 0.5, 0.5),
+    )
+    weights.locator_params(integer=True, min_n_ticks=1)
+    weights.set(xlabel="Latent", ylabel="Region")
+    figure.colorbar(image, ax=weights, label="Loading")
+    progress.plot(np.arange(1, trace.size + 1), trace[-1:] - trace, color=BLUE)
+    progress.set_yscale("symlog", linthresh=1)
+    progress.set(xlabel="Iteration", ylabel="Log-likelihood still to gain", ylim=(0, None))
+    return figure

@@ -1,0 +1,259 @@
+"""The compiled, bounded Gauss-Newton search of `hrf_shape`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from neurodecon.hrf.densities import log_gamma_density
+from neurodecon.solvers.compiled import inline, kernel
+
+# Every parametric family is this one with some parameters at zero.
+SLOTS = ("delay", "dispersion", "undershoot", "u_dispersion", "ratio", "onset", "weight_deriv")
+_RATIO, _ONSET, _WEIGHT, _VALUE = 4, 5, 6, 7
+# Keeps conditions that are absent or collinear at an amplitude of zero, or at equal shares.
+RIDGE = 1e-10
+LEAST_RSS = 1e-8  # of yᵀy; below it the splines' own error would decide
+_MAX_ITER = 200
+_TOLERANCE = 0.01  # log-probability that another step is expected to gain
+
+_log_density = inline(log_gamma_density)
+
+
+class CurveTables(NamedTuple):
+    slots: np.ndarray  # per coordinate, its place in SLOTS; empty for a linear family
+    centre: np.ndarray  # per slot
+    spread: np.ndarray  # per coordinate
+    nodes: np.ndarray
+    log_nodes: np.ndarray
+    projector: np.ndarray  # (splines, nodes)
+    linear: np.ndarray  # of a linear family: the slope per coordinate, then the curve at zero
+
+
+@inline
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    total = 0.0
+    for k in range(left.size):
+        total += left[k] * right[k]
+    return total
+
+
+@inline
+def _products(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    """out = left @ right.T, for matrices too small to be worth a call to BLAS."""
+    for i in range(left.shape[0]):
+        for j in range(right.shape[0]):
+            total = 0.0
+            for k in range(left.shape[1]):
+                total += left[i, k] * right[j, k]
+            out[i, j] = total
+
+
+@inline
+def _factor(matrix: np.ndarray) -> None:
+    """Cholesky's factor, in the lower triangle."""
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = math.sqrt(max(rest, 1e-300)) if i == j else rest / matrix[j, j]
+
+
+@inline
+def _forward(factor: np.ndarray, values: np.ndarray) -> None:
+    for i in range(values.size):
+        for k in range(i):
+            values[i] -= factor[i, k] * values[k]
+        values[i] /= factor[i, i]
+
+
+@inline
+def _backward(factor: np.ndarray, values: np.ndarray) -> None:
+    for i in range(values.size - 1, -1, -1):
+        values[i] /= factor[i, i]
+        for k in range(i):
+            values[k] -= factor[i, k] * values[i]
+
+
+@inline
+def _sample_gammas(tables: CurveTables, values: np.ndarray, out: np.ndarray) -> None:
+    """At the nodes, the curve's derivative by each slot, and in the last row the curve."""
+    out.fill(0.0)
+    onset, weight = values[_ONSET], values[_WEIGHT]
+    for first in (0, 2):
+        if values[first] == 0:
+            continue
+        share = -values[_RATIO] if first else 1.0
+        rate = 1 / values[first + 1]
+        shape, log_rate = values[first] * rate, math.log(rate)
+        log_gamma = math.lgamma(shape)
+        digamma = (math.lgamma(shape + 1e-6) - log_gamma) * 1e6
+        for n in range(tables.nodes.size):
+            t = tables.nodes[n] - onset
+            if t <= 0:
+                continue
+            log_t = math.log(t) if onset else tables.log_nodes[n]
+            density = math.exp(_log_density(t, log_t, shape, rate, shape * log_rate - log_gamma))
+            over_t = density / t
+            slope = (shape - 1) * over_t - rate * density
+            curve = density - weight * slope
+            by_shape = curve * (log_rate + log_t - digamma) - weight * over_t
+            by_log_rate = curve * (shape - rate * t) + weight * rate * density
+            out[first, n] = share * rate * by_shape
+            out[first + 1, n] = -share * rate * (shape * by_shape + by_log_rate)
+            out[_RATIO, n] = -curve  # the undershoot's, which comes last
+            out[_ONSET, n] -= share * slope  # no family has both an onset and a weight
+            out[_WEIGHT, n] -= share * slope
+            out[_VALUE, n] += share * curve
+
+
+@inline
+def spline_and_slopes(
+    tables: CurveTables, u: np.ndarray, values: np.ndarray, sampled: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` with ∂b/∂u, and b in its last row. `values` and `sampled` are work space."""
+    size, n_splines = u.size, out.shape[1]
+    if not tables.slots.size:
+        for k in range(n_splines):
+            out[size, k] = tables.linear[size, k]
+            for p in range(size):
+                out[p, k] = tables.linear[p, k]
+                out[size, k] += u[p] * out[p, k]
+        return
+    for slot in range(values.size):
+        values[slot] = tables.centre[slot]
+    for p in range(size):
+        values[tables.slots[p]] += u[p] * tables.spread[p]
+    _sample_gammas(tables, values, sampled)
+    for p in range(size + 1):
+        row, scale = (tables.slots[p], tables.spread[p]) if p < size else (_VALUE, 1.0)
+        for k in range(n_splines):
+            total = 0.0
+            for n in range(sampled.shape[1]):
+                total += sampled[row, n] * tables.projector[k, n]
+            out[p, k] = scale * total
+
+
+@inline
+def _solve_amplitudes(
+    gram: np.ndarray,
+    products: np.ndarray,
+    shape: np.ndarray,
+    spread: np.ndarray,
+    factor: np.ndarray,
+    amplitudes: np.ndarray,
+) -> float:
+    """Return the explained sum of squares, and leave X_cᵀ X_d b in `spread`."""
+    n_conditions, trace = amplitudes.size, 0.0
+    for c in range(n_conditions):
+        for d in range(n_conditions):
+            for k in range(shape.size):
+                total = 0.0
+                for j in range(shape.size):
+                    total += gram[c, d, k, j] * shape[j]
+                spread[c, d, k] = total
+            factor[c, d] = _dot(spread[c, d], shape)
+        trace += factor[c, c]
+        amplitudes[c] = _dot(products[c], shape)
+    for c in range(n_conditions):
+        factor[c, c] += RIDGE * trace
+    _factor(factor)
+    _forward(factor, amplitudes)
+    explained = _dot(amplitudes, amplitudes)
+    _backward(factor, amplitudes)
+    return explained
+
+
+@inline
+def _curve_equations(
+    gram: np.ndarray,
+    products: np.ndarray,
+    spread: np.ndarray,
+    amplitudes: np.ndarray,
+    pull: np.ndarray,
+    curvature: np.ndarray,
+    coupling: np.ndarray,
+) -> None:
+    """Of half the residual sum of squares: -∂/∂b, ∂²/∂b², and Gauss-Newton's ∂²/∂a∂b."""
+    pull.fill(0.0)
+    curvature.fill(0.0)
+    coupling.fill(0.0)
+    for c in range(amplitudes.size):
+        for d in range(amplitudes.size):
+            pair = amplitudes[c] * amplitudes[d]
+            for k in range(pull.size):
+                coupling[d, k] += amplitudes[c] * spread[c, d, k]
+                pull[k] -= pair * spread[c, d, k]
+                for j in range(pull.size):
+                    curvature[k, j] += pair * gram[c, d, k, j]
+        for k in range(pull.size):
+            pull[k] += amplitudes[c] * products[c, k]
+
+
+@kernel
+def refine(
+    tables: CurveTables,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    gram: np.ndarray,
+    dof: float,
+    series: np.ndarray,
+    products: np.ndarray,
+    squares: np.ndarray,
+    u: np.ndarray,
+    shapes: np.ndarray,
+    amplitudes: np.ndarray,
+    converged: np.ndarray,
+) -> None:
+    """Improve the rows `series` of the last four arrays, starting from `u`."""
+    size, n_conditions, n_splines = lower.size, gram.shape[0], gram.shape[2]
+    values, sampled = np.empty(_VALUE), np.empty((_VALUE + 1, tables.nodes.size))
+    curve = np.empty((size + 1, n_splines))
+    slopes, shape = curve[:size], curve[size]
+    spread = np.empty((n_conditions, n_conditions, n_splines))
+    factor, gains = np.empty((n_conditions, n_conditions)), np.empty(n_conditions)
+    pull, curvature = np.empty(n_splines), np.empty((n_splines, n_splines))
+    coupling, bent = np.empty((n_conditions, n_splines)), np.empty((size, n_splines))
+    cross, matrix = np.empty((size, n_conditions)), np.empty((size, size))
+    trial, step = np.empty(size), np.empty(size)
+    for v in series:
+        best, expected = np.inf, np.inf
+        step.fill(0.0)
+        for _ in range(_MAX_ITER):
+            for p in range(size):
+                trial[p] = min(max(u[v, p] + step[p], lower[p]), upper[p])
+            spline_and_slopes(tables, trial, values, sampled, curve)
+            explained = _solve_amplitudes(gram, products[v], shape, spread, factor, gains)
+            rss = max(squares[v] - explained, 0.0) + LEAST_RSS * squares[v]
+            cost = (dof * math.log(rss) + _dot(trial, trial)) / 2
+            if not cost < best:
+                expected /= 3
+                for p in range(size):
+                    step[p] /= 3
+            else:
+                best = cost
+                for k in range(n_splines):
+                    shapes[v, k] = shape[k]
+                for c in range(n_conditions):
+                    amplitudes[v, c] = gains[c]
+                _curve_equations(gram, products[v], spread, gains, pull, curvature, coupling)
+                _products(slopes, curvature, bent)
+                _products(slopes, bent, matrix)
+                _products(slopes, coupling, cross)
+                for p in range(size):
+                    u[v, p] = trial[p]
+                    _forward(factor, cross[p])
+                    for q in range(p + 1):
+                        matrix[p, q] = (matrix[p, q] - _dot(cross[p], cross[q])) * dof / rss
+                    matrix[p, p] += 1.0
+                    step[p] = _dot(slopes[p], pull) * dof / rss - trial[p]
+                    if trial[p] == (upper[p] if step[p] > 0 else lower[p]):
+                        matrix[p, p] = 1e100  # holds it at its bound
+                _factor(matrix)
+                _forward(matrix, step)
+                expected = _dot(step, step) / 2
+                _backward(matrix, step)
+            if expected <= _TOLERANCE:
+                break
+        converged[v] = expected <= _TOLERANCE
