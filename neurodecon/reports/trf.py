@@ -71,9 +71,7 @@ def feature_images(
     return figure
 
 
-def tuning_curves(
-    alphas: np.ndarray, paths: list[str], r2: np.ndarray, chosen: np.ndarray
-) -> "Figure":
+def tuning_curves(alphas: np.ndarray, paths: list[str], r2: np.ndarray, chosen: int) -> "Figure":
     """R² against α, for the best of the `paths` that the candidates belong to."""
     figure, axes = new_figure(1, 1, 3.2)
     axis = axes[0, 0]
@@ -82,8 +80,7 @@ def tuning_curves(
     for path, colour in zip(best, PALETTE, strict=False):
         members = [k for k, name in enumerate(paths) if name == path]
         lines += axis.plot(alphas[members], r2[members], ".-", color=colour)
-    rings = [k for k in chosen if paths[k] in best]
-    axis.plot(alphas[rings], r2[rings], "o", color="#222222", fillstyle="none", markersize=10)
+    axis.plot(alphas[chosen], r2[chosen], "o", color="#222222", fillstyle="none", markersize=10)
     if alphas.min() > 0:
         axis.set_xscale("log")
     elif alphas.max() > 0:

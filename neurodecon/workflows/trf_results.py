@@ -193,9 +193,9 @@ def illustrate(report: Report, model: Model, labels: Labels, fit: Fit, prepared:
         alphas = np.array([candidate.alpha for candidate in scores.penalties.candidates])
         report.add_figure(
             "Tuning",
-            figures.tuning_curves(alphas, paths, scores.curve, np.unique(scores.choice)),
-            "Cross-validated R², averaged over the outputs. Rings mark the penalties of the final "
-            "fit. The scores above come from an outer loop that this choice never saw.",
+            figures.tuning_curves(alphas, paths, scores.curve, scores.choice[ranked[0]]),
+            "Cross-validated R², averaged over all outputs. The ring marks the penalty of the best "
+            "predicted one. The scores above come from an outer loop that tuning never saw.",
         )
     report.set_methods(f"{prepared} {describe_method(model, labels, scores)}")
 

@@ -170,9 +170,7 @@ class SensorJob(Job):
             low, high = self.preparation.band
             edges = [f"above {low:g} Hz"] * bool(low) + [f"below {high:g} Hz"] * bool(high)
             steps.append(f"Zero-phase Butterworth filters kept the response {' and '.join(edges)}.")
-        return " ".join(
-            [*steps, f"The data were analysed at {1 / setup.trials[0].timing.step:g} Hz."]
-        )
+        return " ".join([*steps, f"The sampling rate was {1 / setup.trials[0].timing.step:g} Hz."])
 
     def _open(self) -> list[_Trial]:
         trials, settings = [], self.preparation
