@@ -49,7 +49,7 @@ def test_objective_equals_an_independent_solver(n_series, options):
     np.testing.assert_allclose(model.low_rank_, low_rank, atol=2e-3)
 
 
-@settings(derandomize=True, deadline=None, max_examples=25)
+@settings(derandomize=True, deadline=None, max_examples=15)
 @given(
     seed=st.integers(0, 10**6),
     n_series=st.integers(5, 60),

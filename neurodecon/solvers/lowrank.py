@@ -1,7 +1,7 @@
 """Low rank plus sparse: ½‖Y - H S - L‖² + λ_L‖L‖_* + the penalty of `sparse`.
 
 The best S for a given L is a sparse fit to Y - L, and the best L for a given S shrinks the singular
-values of Y - H S. Alternating the two is a proximal gradient method in L, so it takes momentum.
+values of Y - H S. Alternating the two is a proximal gradient method in L, which is extrapolated.
 L is only ever held as two thin factors. The stopping rule is the relative duality gap.
 """
 
@@ -20,7 +20,17 @@ from neurodecon.solvers.noise import wavelet_noise
 from neurodecon.solvers.pivoting import Pivoting
 from neurodecon.solvers.proximal import row_dual_norm, row_penalty
 from neurodecon.solvers.sparse import NOISE_CRITERIA, SparseSettings, voxel_lambdas
-from neurodecon.solvers.spectrum import RESOLUTION, TILE, LowRank, choose_rank, left_singular
+from neurodecon.solvers.spectrum import (
+    RESOLUTION,
+    TILE,
+    Extrapolation,
+    LowRank,
+    choose_rank,
+    left_singular,
+)
+
+# L is about to move again, so a joint fit to Y - L need not be finished.
+_JOINT_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -68,7 +78,7 @@ class _Problem:
     def __init__(self, design: Design, data: np.ndarray, n_jobs: int | None) -> None:
         self.design, self.data, self.n_jobs = design, data, n_jobs
         self.tiles = blocks(data.shape[1], TILE)
-        self.coef = np.zeros((design.n_scans, data.shape[1]), data.dtype)
+        self.coef = np.zeros((design.n_scans, data.shape[1]))
 
     def over_tiles(self, function: Callable[[slice], np.ndarray]) -> np.ndarray:
         return np.concatenate(thread_map(function, self.tiles, self.n_jobs), axis=-1)
@@ -78,7 +88,7 @@ class _Problem:
         return np.subtract(self.data[:, tile], values, out=values)
 
     def unexplained(self, tile: slice) -> np.ndarray:
-        values = self.design.predict(self.coef[:, tile].astype(float))
+        values = self.design.predict(self.coef[:, tile])
         return np.subtract(self.data[:, tile], values, out=values)
 
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +111,7 @@ class _Problem:
         That residual's spectral norm is within λ_L, and stays so when its columns are scaled down
         to meet the sparse penalty's constraint.
         """
-        gradient = np.empty_like(self.coef)
+        gradient = np.empty(self.coef.shape)
 
         def measure(tile: slice) -> np.ndarray:
             residual = self.unexplained(tile) - low_rank.columns(tile)
@@ -163,7 +173,7 @@ class _AllSeries:
         self._last: JointSolution | None = None
 
     def fit(self, low_rank: LowRank, tol: float) -> float:
-        problem, cleaned = self._problem, np.empty_like(self._problem.data)
+        problem, cleaned = self._problem, np.empty(self._problem.data.shape)
 
         def clean(tile: slice) -> None:
             cleaned[:, tile] = problem.without(low_rank, tile)
@@ -177,16 +187,17 @@ class _AllSeries:
             weights=self._weights,
             positive=self._positive,
             tol=tol,
+            max_iter=_JOINT_STEPS if len(low_rank.loadings) else None,
             n_jobs=problem.n_jobs,
             start=self._last,
         )
-        problem.coef[:] = self._last.coef
+        problem.coef = self._last.coef
         return sum(row_penalty(row, *self._terms) for row in self._last.coef)
 
     def dual_scales(self, gradient: np.ndarray) -> np.ndarray:
         scale = 1.0
         for row in gradient:
-            scale = row_dual_norm(row.astype(float), *self._terms, self._positive, scale)
+            scale = row_dual_norm(row, *self._terms, self._positive, scale)
         return np.array(scale)
 
 
@@ -228,13 +239,6 @@ def _sparse_lambdas(
     return np.full(n_series, np.median(found))
 
 
-def _extrapolate(new: LowRank, old: LowRank, momentum: float) -> LowRank:
-    return LowRank(
-        np.hstack([(1 + momentum) * new.courses, -momentum * old.courses]),
-        np.vstack([new.loadings, old.loadings]),
-    )
-
-
 def solve_lowrank(
     design: Design,
     data: np.ndarray,
@@ -243,7 +247,7 @@ def solve_lowrank(
     n_jobs: int | None = 1,
     on_check: Callable[[int, float], None] | None = None,
 ) -> LowRankSolution:
-    """Solve for data of shape (rows, series), in whose precision S is held.
+    """Solve for data of shape (rows, series), which may be in single precision.
 
     `on_check` hears the iteration and the gap, or a figure that the gap is known to exceed.
     """
@@ -261,10 +265,10 @@ def solve_lowrank(
             if settings.group > 0
             else _EachSeries(problem, lambdas, positive)
         )
-        point, streak, gap = low_rank, 0, np.inf
+        point, history, gap = low_rank, Extrapolation(data.shape[1]), np.inf
         inner_tol = max(tol, 1e-2) if choice.rank else tol
         for n_iter in range(1, max_iter + 1):
-            earlier, before = low_rank, objective
+            before = objective
             objective = penalty.fit(point, inner_tol)
             low_rank, smooth = problem.shrink(*problem.spectrum(), choice.lam)
             objective += smooth
@@ -277,8 +281,7 @@ def solve_lowrank(
                 on_check(n_iter, gap)
             if gap <= tol:
                 break
-            streak = streak + 1 if fall > 0 else 0
-            point = _extrapolate(low_rank, earlier, max(streak - 1, 0) / (streak + 2))
+            point = history.next_point(point, low_rank, restart=fall < 0)
             inner_tol = max(tol / 4, min(inner_tol, 3 * abs(fall)))
     return LowRankSolution(
         problem.coef, low_rank.standardised(), lambdas, choice, gap, n_iter, gap <= tol

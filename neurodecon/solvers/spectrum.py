@@ -1,5 +1,6 @@
-"""Singular values of a wide matrix from its Gram matrix, and the choice of a rank."""
+"""Low-rank matrices as factors, singular values from a Gram matrix, and the choice of a rank."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from neurodecon.parallel import blocks, resolve_jobs, thread_map
 TILE = 512
 # A Gram matrix squares the singular values, so below this share of the largest they are rounding.
 RESOLUTION = 1e-6
+_MEMORY = 5
+_SAMPLE_SERIES = 1024
 
 
 class LowRank(NamedTuple):
@@ -28,6 +31,38 @@ class LowRank(NamedTuple):
         """
         scale = np.where(self.loadings.sum(axis=1) < 0, -1.0, 1.0) * np.sqrt(len(self.courses))
         return LowRank(self.courses * scale, self.loadings / scale[:, None])
+
+
+class Extrapolation:
+    """Anderson's acceleration of a fixed-point iteration on low-rank matrices.
+
+    The next point is the mix of the last few results whose steps cancel best. An even sample of the
+    series is enough to judge that.
+    """
+
+    def __init__(self, n_series: int) -> None:
+        self._sample = slice(0, n_series, 1 + n_series // _SAMPLE_SERIES)
+        self._history: deque[tuple[LowRank, np.ndarray]] = deque(maxlen=_MEMORY)
+
+    def next_point(self, point: LowRank, result: LowRank, restart: bool) -> LowRank:
+        if restart:
+            self._history.clear()
+        step = result.columns(self._sample) - point.columns(self._sample)
+        self._history.append((result, step.ravel()))
+        steps = np.array([step for _, step in self._history])
+        gram = steps @ steps.T
+        if not gram[-1, -1] > 0:
+            return result
+        mix = np.linalg.solve(
+            gram + 1e-10 * np.diag(gram.diagonal() + gram[-1, -1]), np.ones(len(gram))
+        )
+        results = [result for result, _ in self._history]
+        return LowRank(
+            np.hstack(
+                [share * r.courses for share, r in zip(mix / mix.sum(), results, strict=True)]
+            ),
+            np.vstack([r.loadings for r in results]),
+        )
 
 
 def left_singular(

@@ -45,11 +45,10 @@ def finish_chunk(
     *,
     courses: np.ndarray,
     loadings: np.ndarray,
-    coef: np.ndarray,
     **keywords: Any,
 ) -> Arrays:
     """Debias and describe a chunk's activity, on the data less the low-rank part."""
-    return fit_chunk(data - courses @ loadings, coef=coef.astype(float), **keywords)
+    return fit_chunk(data - courses @ loadings, **keywords)
 
 
 def _write_component(context: Context, bold: Bold, low_rank: LowRank, echo: int) -> None:
@@ -87,9 +86,9 @@ class LowRankJob(SparseJob):
             acquisition.n_series,
         )
         self.settings.check_rank(n_rows, n_series)
-        per_series = 4 * n_rows + 8 * n_scans
+        per_series = 4 * n_rows + 16 * n_scans
         if self.settings.group > 0:
-            per_series += 4 * n_rows + 48 * n_scans
+            per_series += 8 * n_rows + 32 * n_scans
         gram_bytes = 8 * n_rows * min(n_rows, n_series)
         outputs = [*estimate_outputs(acquisition, self.block), "lambda"]
         outputs += ["component", "component_courses", "component_maps"]

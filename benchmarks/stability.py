@@ -1,0 +1,169 @@
+"""`stability` and `auc-to-estimates`: agreement, detection, speed, memory and recovery."""
+
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from sklearn.metrics import roc_auc_score
+
+from benchmarks.harness import best_seconds, measure_command, print_table, real_data, run_peer
+from neurodecon import StabilitySelection
+from neurodecon.parallel import available_cpus, single_threaded_blas
+from neurodecon.simulation.artefacts import spikes
+from neurodecon.simulation.files import save_volume
+from tests.plain_solvers import plain_auc
+
+SCANS, TR, SNR = 300, 2.0, 3.0
+PEER_SECONDS = 20
+Rows = Iterator[list[object]]
+
+
+def seconds_per_voxel(
+    bold: np.ndarray, n_jobs: int = 1, repeats: int = 2, **options: object
+) -> float:
+    model = StabilitySelection(TR, n_jobs=n_jobs).set_params(**options)
+    return best_seconds(partial(model.fit, bold), repeats) / bold.shape[1]
+
+
+def speed_and_agreement() -> None:
+    activity, bold = spikes(np.random.default_rng(0), SCANS, 256, TR, SNR)
+    model = StabilitySelection(TR).fit(bold)
+    StabilitySelection(TR, n_surrogates=1, group=0.5).fit(bold[:, :2])
+    with single_threaded_blas():
+        began = time.perf_counter()
+        plain = np.array([plain_auc(model.hrf_matrix_, y, model.subsamples_) for y in bold.T[:4]])
+        loop = (time.perf_counter() - began) / len(plain)
+    print_table(
+        f"The AUC of spikes at SNR {SNR:g}: {SCANS} scans, 50 surrogates, 30 values of λ",
+        [
+            "Largest difference from scikit-learn (4 voxels)",
+            "ROC area for event scans (256 voxels)",
+        ],
+        [
+            [
+                np.abs(plain.T - model.auc_[:, :4]).max(),
+                roc_auc_score(activity.ravel(), model.auc_.ravel()),
+            ]
+        ],
+    )
+
+    def rows() -> Rows:
+        yield ["scikit-learn's `lars_path` in a loop", 1, 1000 * loop, 1.0]
+        for cores in sorted({1, min(available_cpus(), 8)}):
+            ours = seconds_per_voxel(bold, cores)
+            yield ["neurodecon", cores, 1000 * ours, loop / ours]
+        peer = run_peer("pyspfm_stability", PEER_SECONDS, bold=bold[:, :1], tr=TR)
+        if peer is None:
+            yield ["pySPFM, one voxel", 1, f"stopped after {PEER_SECONDS} s", "n/a"]
+        else:
+            yield ["pySPFM, one voxel", 1, 1000 * peer["seconds"], loop / peer["seconds"]]
+        yield [
+            "neurodecon, `--block`",
+            1,
+            1000 * seconds_per_voxel(bold, 1, 1, block_model=True),
+            "n/a",
+        ]
+        joint = 25 * seconds_per_voxel(bold, 1, 1, group=0.5, n_surrogates=2)
+        yield ["neurodecon, `--group 0.5` (2 surrogates × 25)", 1, 1000 * joint, "n/a"]
+
+    print_table("Speed of stability", ["Method", "Cores", "ms per voxel", "Times faster"], rows())
+
+
+def read(folder: Path, pattern: str) -> np.ndarray:
+    """(scans, voxels)"""
+    values = nib.load(next(folder.rglob(pattern))).get_fdata()
+    return values.reshape(-1, values.shape[-1]).T
+
+
+def save_run(path: Path, bold: np.ndarray) -> Path:
+    save_volume(path, (1000 + 10 * bold.T).reshape(10, 10, -1, SCANS), TR)
+    return path
+
+
+def memory(folder: Path) -> Rows:
+    run = save_run(
+        folder / "memory.nii", spikes(np.random.default_rng(1), SCANS, 100, TR, SNR).bold
+    )
+    for count in (10, 400):
+        flags = ("--n-surrogates", count, "--label", f"n{count}", "--no-report", "-j", 1)
+        yield [
+            count,
+            measure_command("stability", "-i", run, "-d", folder / "out", *flags, "-q").peak_gb,
+        ]
+
+
+def recovery(folder: Path) -> Rows:
+    """Half the voxels hold events of 1%, and the other half are the reference."""
+    reference = folder / "reference.nii"
+    save_volume(reference, (np.arange(200) >= 100).reshape(10, 10, -1))
+    for snr in (3, 6):
+        rng = np.random.default_rng(2)
+        activity, bold = spikes(rng, SCANS, 100, TR, snr)
+        run = save_run(
+            folder / f"snr{snr}.nii", np.hstack([bold, rng.normal(0, 1 / snr, bold.shape)])
+        )
+        files = ("-i", run, "-d", folder / run.stem, "--no-report", "-q")
+        measure_command("stability", *files)
+        for percentile in (95, 90):
+            flags = ("--reference", reference, "-thr", percentile, "--overwrite")
+            measure_command("auc-to-estimates", *files, *flags)
+            found, events = (
+                read(folder / run.stem, "*aucActivity_bold.nii.gz")[:, :100],
+                activity > 0,
+            )
+            near = (found > 0) | np.roll(found > 0, 1, 0) | np.roll(found > 0, -1, 0)
+            yield [
+                *(snr, percentile, np.mean(found[events] > 0), np.mean(near[events])),
+                *(np.median(found[events & (found != 0)]), np.mean(found[~events] != 0)),
+            ]
+
+
+def localizer(folder: Path, data: Path) -> Rows:
+    arguments = (data / "localizer", folder / "localizer", "participant", "--no-report", "-q")
+    seconds = [
+        measure_command(name, *arguments).seconds for name in ("stability", "auc-to-estimates")
+    ]
+    counts = pd.read_csv(next(folder.glob("localizer/**/*desc-auc_timeseries.tsv")), sep="\t")
+    events = pd.read_csv(next(data.glob("localizer/**/*_events.tsv")), sep="\t")
+    sounds = events.onset[events.trial_type.str.contains("audio")].to_numpy()
+    heard = np.abs(counts.onset.to_numpy()[:, None] - sounds).min(axis=1) <= 1.2
+    yield [*seconds, counts.positive[heard].mean(), counts.positive[~heard].mean()]
+
+
+def main() -> None:
+    speed_and_agreement()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        print_table("Memory of stability, 100 voxels", ["Surrogates", "Peak GB"], memory(folder))
+        print_table(
+            "stability, then auc-to-estimates with a silent reference: events of 1%",
+            [
+                "SNR",
+                "Percentile",
+                "Found at their scan",
+                "Within one scan",
+                "Median amplitude (%)",
+                "Other scans kept",
+            ],
+            recovery(folder),
+        )
+        if data := real_data():
+            print_table(
+                "The auditory localizer (CEA/NeuroSpin, in pyhrf): 1,272 voxels, 125 scans",
+                [
+                    "stability (s)",
+                    "auc-to-estimates (s)",
+                    "Voxels with a positive event, at sounds",
+                    "At other scans",
+                ],
+                localizer(folder, data),
+            )
+
+
+if __name__ == "__main__":
+    main()
