@@ -187,7 +187,8 @@ def main() -> None:
         print_table(
             "Simulated: 300 trials, 1,000 voxels, period 360, leaving one of 10 runs out",
             header,
-            against_peer(z_scored(simulate_patterns(angles, 1000, 0.15), runs), angles, runs, 360),
+            # Not z-scored: the peer falls to chance here once the voxels' means are removed.
+            against_peer(simulate_patterns(angles, 1000, 0.15), angles, runs, 360),
         )
         print_table(
             "Calibration of bayes, and the mean error (°) by thirds of uncertainty",
