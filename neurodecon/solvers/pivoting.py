@@ -13,7 +13,7 @@ import numpy as np
 from neurodecon.hrf.design import Design
 from neurodecon.solvers.compiled import inline, kernel
 from neurodecon.solvers.simd import aligned_zeros, at, exceeds, load_quad, put
-from neurodecon.solvers.support_lines import solve_lines, workspace
+from neurodecon.solvers.support_lines import STRIP, solve_lines, workspace
 
 # Rounding must not let a copy of an active column enter.
 _SLACK = 1 + 1e-10
@@ -149,7 +149,7 @@ class Pivoting:
     ) -> None:
         self._design, self._positive, self._guesses = design, positive, guesses
         self._steps = max_steps or _STEPS_PER_SCAN * design.n_scans
-        side = (design.n_scans + 4) // 4 * 4
+        side = (design.n_scans // STRIP + 1) * STRIP
         self._gram = aligned_zeros(side * side).reshape(side, side)
         self._gram[: design.n_scans, : design.n_scans] = design.gram
         height = np.abs(design.hrf)

@@ -1,17 +1,28 @@
 """For given signs, the LASSO's coefficients and correlations as straight lines in λ.
 
 The support is sorted by time, so its Gram matrix is a narrow skyline. Every array over scans is
-padded with at least one zero, to whole quads.
+padded with at least one zero, to whole strips.
 """
 
 import numpy as np
 
 from neurodecon.solvers.compiled import inline
-from neurodecon.solvers.simd import aligned_zeros, at, load_quad, put, quad, store
+from neurodecon.solvers.simd import (
+    LANES,
+    aligned_zeros,
+    at,
+    load,
+    load_quad,
+    put,
+    quad,
+    splat,
+    store,
+)
 
 # A column this close to the span of the others carries no information of its own.
 _DEPENDENT = 1e-12
 _PANEL = 12  # columns that the factorisation holds in registers
+STRIP = 2 * LANES
 
 
 def workspace(side: int, reach: int) -> tuple[np.ndarray, ...]:
@@ -107,26 +118,29 @@ def _correlate_residual(
     gram: np.ndarray,
     reach: int,
     support: np.ndarray,
-    size: int,
+    ranks: np.ndarray,
     x: np.ndarray,
     target: np.ndarray,
     offset: np.ndarray,
     slope: np.ndarray,
 ) -> None:
-    """Hᵀ(y - H x) as offset + λ slope."""
+    """Hᵀ(y - H x) as offset + λ slope. `ranks[t]` counts the support's scans up to t."""
     side = len(gram)
-    for t in range(side):
-        offset[t], slope[t] = target[t], 0.0
-    span = min(side, (2 * reach + 7) & ~3)
-    for i in range(size):
-        time = at(support, i)
-        low = min(max(time - reach, 0) & ~3, side - span)
-        level, rate = -at(x, 4 * i), at(x, 4 * i + 1)
-        for part in range(span // 4):
-            t = low + 4 * part
-            column = load_quad(gram, time * side + t)
-            store(offset, t, load_quad(offset, t) + level * column)
-            store(slope, t, load_quad(slope, t) + rate * column)
+    for strip in range(side // STRIP):
+        t = strip * STRIP
+        first = at(ranks, t - reach - 1) if t > reach else 0
+        stop = at(ranks, min(t + STRIP - 1 + reach, side - 1))
+        early_offset, late_offset = load(target, t), load(target, t + LANES)
+        early_slope = late_slope = splat(0.0)
+        for i in range(first, stop):
+            row, level, rate = at(support, i) * side + t, at(x, 4 * i), at(x, 4 * i + 1)
+            early, late = load(gram, row), load(gram, row + LANES)
+            early_offset, late_offset = early_offset - level * early, late_offset - level * late
+            early_slope, late_slope = early_slope + rate * early, late_slope + rate * late
+        store(offset, t, early_offset)
+        store(offset, t + LANES, late_offset)
+        store(slope, t, early_slope)
+        store(slope, t + LANES, late_slope)
 
 
 @inline
@@ -170,5 +184,5 @@ def solve_lines(
     if block:
         for i in range(size - 1, 0, -1):
             store(x, 4 * i, load_quad(x, 4 * i) - load_quad(x, 4 * i - 4))
-    _correlate_residual(gram, side if block else reach, support, size, x, target, offset, slope)
+    _correlate_residual(gram, side if block else reach, support, ranks, x, target, offset, slope)
     return size
