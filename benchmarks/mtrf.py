@@ -95,7 +95,7 @@ def speech() -> None:
     )
 
 
-def noise_rows(n_datasets: int = 200) -> Iterator[tuple[object, ...]]:
+def noise_rows(n_datasets: int = 100) -> Iterator[tuple[object, ...]]:
     rng = np.random.default_rng(0)
 
     def noise(n_samples: int, width: int) -> np.ndarray:
@@ -119,12 +119,12 @@ def memory_rows(folder: Path) -> Iterator[tuple[object, ...]]:
     np.save(folder / "s.npy", stimulus)
     np.save(folder / "r.npy", rng.normal(size=(len(stimulus), 128)) + stimulus[:, :1])
     hour = ["mtrf", "-i", folder / "r.npy", "-s", folder / "s.npy", "--sfreq", 128, "--tmin", 0]
-    hour += ["--tmax", 99 / 128, "-d", folder / "out", "-q"]
+    hour += ["--tmax", 99 / 128, "--alpha", 0.01, 0.1, 1, "--mem-gb", 2, "-d", folder / "out", "-q"]
     cost = measure_command(*hour)
-    yield "An hour, 128 channels at 128 Hz, 16 features, 100 lags, tuned", *cost
+    yield "An hour, 128 channels at 128 Hz, 16 features, 100 lags, three ridge values", *cost
 
     began = time.perf_counter()
-    backward = [*hour, "--direction", "backward", "--mem-gb", 2, "--label", "backward"]
+    backward = [*hour, "--direction", "backward", "--label", "backward"]
     refused = subprocess.run(
         [sys.executable, "-m", "neurodecon", *map(str, backward)], capture_output=True, text=True
     )

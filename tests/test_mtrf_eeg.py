@@ -72,7 +72,7 @@ def dataset(tmp_path_factory, drive):
 
 def test_a_known_response_is_recovered_end_to_end(dataset, tmp_path):
     printed = run("mtrf", dataset, tmp_path, "participant", *LAGS, "--n-permutations", 19)
-    assert "Oz are bad or missing in some runs" in printed and "2.0 s marked as bad" in printed
+    assert "bad or missing in some: Oz" in printed and "2.0 s marked as bad" in printed
     weights = table(tmp_path / "sub-01" / "eeg", "sub-01_task-listen_desc-mtrfWeights")
     assert list(weights.columns) == ["feature", "lag", *CHANNELS[:5]]
     np.testing.assert_allclose(weights[CHANNELS[:5]], np.outer(KERNEL, GAINS[:5]), atol=2e-8)

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 from neurodecon import TemporalResponseFunction
 from neurodecon.io.audio import band_names, sound_features
+from neurodecon.simulation.bold import Study, simulate_bold
 from neurodecon.simulation.speech import simulate_speech
 
 FIXED = ["--tmin", 0, "--tmax", 0.1, "--alpha", 1e-6, "--no-report"]
@@ -245,6 +246,32 @@ def test_bold_regions_give_tables_and_images(simulated, tmp_path, direction):
     image = load(tmp_path, "*Weights_bold.nii.gz")[load(simulated, "regions.nii.gz") == 2]
     np.testing.assert_allclose(image[0], table(tmp_path, "Weights").right, rtol=1e-5)
     assert len(table(tmp_path, "Predicted")) == 150
+
+
+def test_echoes_are_one_trial_in_the_units_of_the_first(tmp_path):
+    study = Study(participants=1, runs=2, echoes=2, shape=(6, 6, 3), scans=80, snr=40)
+    simulate_bold(tmp_path / "bold", study)
+    files = sorted((tmp_path / "bold").rglob("*_bold.nii.gz"))
+    options = ["--confounds", "motion", "--alpha", 0, "--tmax", 30, "--no-report"]
+    run("mtrf", "-i", *files, "-d", tmp_path / "out", *options)
+    assert len(sidecar(tmp_path / "out", "*Weights_bold.json")["Trials"]) == 2
+    weights = load(tmp_path / "out", "*Weights_bold.nii.gz")[load(tmp_path, "regions.nii.gz") == 1]
+    assert weights[:, 3].mean() == pytest.approx(2, rel=0.05)
+
+
+@pytest.mark.parametrize("n_runs", [1, 3])
+def test_filtered_bold_noise_is_not_significant_too_often(tmp_path, n_runs):
+    rng, files = np.random.default_rng(0), {"r": [], "s": []}
+    for k in range(n_runs):
+        for kind, width in (("r", 1000), ("s", 1)):
+            noise = lfilter([1], [1, -0.7], rng.normal(size=(300 // n_runs, width)), axis=0)
+            np.save(tmp_path / f"{kind}{k}.npy", noise)
+            files[kind].append(tmp_path / f"{kind}{k}.npy")
+    options = ["--tr", 2, "--alpha", 0.1, 10, "--n-permutations", 19, "--no-report"]
+    run("mtrf", "-i", *files["r"], "-s", *files["s"], "-d", tmp_path, *options)
+    scores = table(tmp_path, "Scores")
+    assert abs(scores.r.mean()) < 0.03
+    assert 0.025 < (scores.p_uncorrected < 0.051).mean() < 0.07
 
 
 def test_chunks_of_voxels_equal_one_fit_with_a_shared_penalty(tmp_path):

@@ -88,7 +88,7 @@ def test_admm_meets_the_optimality_conditions(seed, size, decades, l2, unit, fac
     matrix = smooth_noise(rng, size, 30).T  # fewer rows than columns, at times
     gram, cross = unit * matrix.T @ matrix / 30, matrix.T @ rng.normal(size=(30, 3)) / 30
     l1 = 10**decades * np.abs(cross).max() * rng.uniform(0.5, 1, size)
-    weights, converged = elastic_net(factorisation(gram), cross, l1, unit * l2, 1e-9, 10_000)
+    weights, converged = elastic_net(factorisation(gram), cross, l1, unit * l2, 1e-11, 10_000)
     slope = cross - gram @ weights - unit * l2 * weights
     assert converged.all()
     assert (np.abs(slope) <= l1[:, None] + 1e-7).all()

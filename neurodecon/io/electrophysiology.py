@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -44,8 +45,8 @@ def _data_files(path: Path) -> list[Path]:
 def recording_files(run: Run) -> list[Path]:
     """Every file that the recording's values, channels and bad segments come from."""
     path = run.files[0]
-    described = [*run.inherited("channels", ".tsv"), *filter(None, [run.events_file()])]
-    return [*_data_files(path), *run.sidecars(path), *described]
+    channels = replace(run, raw_root=None).inherited("channels", ".tsv")
+    return [*_data_files(path), *run.sidecars(path), *channels, *filter(None, [run.events_file()])]
 
 
 @contextmanager

@@ -116,7 +116,7 @@ class Stimulus:
     @staticmethod
     def _from_column(events: Events, column: str) -> list[Feature]:
         labels = sorted(set(filter(None, events.text(column))))
-        if any(label.lstrip("+-.−")[:1].isdigit() for label in labels):
+        if 2 * sum(label.lstrip("+-.−")[:1].isdigit() for label in labels) > len(labels):
             events.numbers(column)  # refuses a stray word among numbers
             return [Feature(column, "events", column)]
         return [Feature(f"{column}_{label}", "events", column, label) for label in labels]
@@ -268,6 +268,9 @@ def choose_features(stimuli: Sequence[Stimulus], name: str) -> list[Feature]:
         raise InputError(f"Two features of {name} have one name. Rename one, or use --features.")
     for stimulus in stimuli:
         _check_has(stimulus, list(features))
+    as_impulses = any(f.kind == "events" for f in features) and not stimuli[0].choice.boxcars
+    if as_impulses and any(s.events and s.events.durations.any() for s in stimuli):
+        log.info("%s: events count as impulses; --boxcars would use their durations.", name)
     return list(features)
 
 

@@ -1,6 +1,5 @@
 """Temporal response functions."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -12,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from neurodecon.errors import InputError, check_choice
 from neurodecon.models.base import warn_unconverged
-from neurodecon.parallel import resolve_jobs, single_threaded_blas, thread_map
+from neurodecon.parallel import memory_budget, resolve_jobs, single_threaded_blas, thread_map
 from neurodecon.solvers import trf_validation as validation
 from neurodecon.solvers.lagged import Lagged, Piece, lag_samples
 from neurodecon.solvers.trf import (
@@ -37,7 +36,8 @@ class Scores(NamedTuple):
 
 def _is_list_of_trials(values: Trials) -> bool:
     if isinstance(values, list | tuple):
-        return bool(values) and np.ndim(values[0]) > 0
+        # A list of plain lists of numbers is one matrix.
+        return bool(values) and np.ndim(values[0]) > isinstance(values[0], list | tuple)
     return np.ndim(values) == 3  # type: ignore[arg-type]
 
 
@@ -224,14 +224,14 @@ class TemporalResponseFunction(BaseEstimator):
 
     def _affordable_threads(self, lagged: Lagged, n_outputs: int, n_folds: int, kept: int) -> int:
         shared, each = memory_needed(lagged.n_columns, n_outputs, n_folds, kept)
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        available = memory_budget()
         if shared + each > available:
             raise InputError(
                 f"{lagged.n_inputs:,} inputs × {len(lagged.lags):,} lags need about "
                 f"{(shared + each) / 1e9:,.1f} GB of memory, and there are {available / 1e9:.1f}. "
                 "Lower the sampling rate, narrow the lags, or use fewer inputs."
             )
-        return min(resolve_jobs(self.n_jobs), int((available - shared) // each))
+        return int(min(resolve_jobs(self.n_jobs), (available - shared) / each))
 
     def _prepare(
         self, stimulus: Trials, response: Trials, nested: bool = False, n_permutations: int = 0

@@ -93,9 +93,10 @@ def tuning_curves(alphas: np.ndarray, paths: list[str], r2: np.ndarray, chosen: 
 
 
 def highest_peaks(values: np.ndarray, count: int) -> np.ndarray:
-    """Where the highest local maxima lie, in order."""
+    """Where the highest local maxima lie, in order. Slight ones do not count."""
     padded = np.pad(values, 1, constant_values=-np.inf)
     peaks = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
+    peaks = peaks[values[peaks] >= 0.05 * values.max()]
     return np.sort(peaks[np.argsort(-values[peaks], kind="stable")[:count]])
 
 

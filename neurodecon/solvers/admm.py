@@ -10,15 +10,18 @@ _FIRST_POLISH = 50  # and again whenever the iterations have doubled
 _POLISH_STEPS = 8
 # ADMM is only sure to converge once its step stops changing.
 _ADAPT_UNTIL = 500
+# The weights lie within ‖excess‖ / l2 of the solution, which may certify them sooner.
+_WEIGHT_ERROR = 1e-6
 _TINY = np.finfo(float).tiny
 
 
-def _violation(
-    gram: Spectrum | Cholesky, slope: np.ndarray, weights: np.ndarray, l1: np.ndarray
-) -> np.ndarray:
-    """Per column, how far the optimality conditions are from holding; `slope` is c - (G + l2) w."""
-    excess = np.abs(slope - l1 * np.sign(weights)) - l1 * (weights == 0)
-    return (excess / gram.spread).max(axis=0)
+def _norms(columns: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("pc,pc->c", columns, columns))
+
+
+def _excess(slope: np.ndarray, weights: np.ndarray, l1: np.ndarray) -> np.ndarray:
+    """How far each optimality condition is from holding; `slope` is c - (G + l2) w."""
+    return np.maximum(np.abs(slope - l1 * np.sign(weights)) - l1 * (weights == 0), 0)
 
 
 def _polish(
@@ -44,15 +47,11 @@ def _polish(
         except np.linalg.LinAlgError:
             return None
         slope = cross - gram.times(trial) - l2 * trial
-        if _violation(gram, slope, trial, l1)[0] <= allowed:
+        if (_excess(slope, trial, l1) / gram.spread).max() <= allowed:
             return trial
         entering = (signs == 0) & (np.abs(slope) > l1)
         signs = np.where(entering, np.sign(slope), signs * (trial * signs > 0))
     return None
-
-
-def _norms(columns: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("pc,pc->c", columns, columns))
 
 
 def elastic_net(
@@ -67,7 +66,8 @@ def elastic_net(
     """The (p, columns) solutions by ADMM, and whether each converged.
 
     A column is done when no optimality condition is off by more than `tol` times its largest
-    gradient at zero, with the inputs at unit variance. The step size adapts as it goes.
+    gradient at zero, with the inputs at unit variance, or when the L2 penalty proves its weights
+    exact to 1000 `tol`. The step size adapts as it goes.
     """
     l1 = l1[:, None]
     solution = np.zeros_like(cross) if start is None else start.copy()
@@ -79,9 +79,10 @@ def elastic_net(
     typical = max(gram.scale + l2, _TINY)
     step = np.full(pending.size, np.sqrt(typical) * np.sqrt(0.002 * gram.scale + l2))
 
-    n_iter = 0
+    n_iter, excess = 0, _excess(slope, sparse, l1)
     while True:
-        done = _violation(gram, slope, sparse, l1) <= allowed
+        done = (excess / gram.spread).max(axis=0) <= allowed
+        done |= _norms(excess) <= min(_WEIGHT_ERROR, 1e3 * tol) * l2 * _norms(sparse)
         if n_iter and n_iter % _FIRST_POLISH == 0 and (n_iter // _FIRST_POLISH).bit_count() == 1:
             for k in np.flatnonzero(~done):
                 exact = _polish(gram, cross[:, [k]], sparse[:, [k]], l1, l2, allowed[k])
@@ -90,6 +91,7 @@ def elastic_net(
         solution[:, pending], converged[pending] = sparse, done
         if done.all() or n_iter >= max_iter:
             return solution, converged
+        error_before = _norms(excess)[~done]
         if done.any():
             pending, allowed, step = pending[~done], allowed[~done], step[~done]
             cross, sparse, pull = cross[:, ~done], sparse[:, ~done], pull[:, ~done]
@@ -103,9 +105,10 @@ def elastic_net(
             pull = np.minimum(np.maximum(target, -l1), l1)
             sparse = (target - pull) / step
             n_iter += 1
-        slope = cross - gram.times(sparse) - l2 * sparse
+        excess = _excess(cross - gram.times(sparse) - l2 * sparse, sparse, l1)
         if n_iter <= _ADAPT_UNTIL:
-            # The step that makes the primal and the dual variable move equally far.
+            # Where progress is slow, seek the step that moves primal and dual equally far.
+            slow = _norms(excess) > 0.2 * error_before
             moved = step * _norms(sparse - sparse_before), _norms(pull - pull_before)
             balance = (np.clip(moved[1], moved[0] / 8, moved[0] * 8) + _TINY) / (moved[0] + _TINY)
-            step = np.clip(step * balance**0.75, 1e-9 * typical, 1e4 * typical)
+            step = np.clip(step * balance ** (0.75 * slow), 1e-9 * typical, 1e4 * typical)

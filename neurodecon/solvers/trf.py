@@ -73,7 +73,7 @@ class Regression:
         self._counts = np.array([sum(piece.size for piece in group) for group in self._groups])
         self._sums = np.zeros((len(self._groups), lagged.n_columns))
         self._grams: dict[int, np.ndarray] = {}
-        for unit in np.flatnonzero(self._counts):
+        for unit in np.flatnonzero(self._counts).tolist():
             self._grams[unit], self._sums[unit] = lagged.gram(self._groups[unit], n_jobs)
         self._total = sum((self._grams[u] for u in range(1, len(folds.units))), self._grams[0])
         self._kept: dict[tuple[Held, int], Factors] | None = {} if keep_factors else None

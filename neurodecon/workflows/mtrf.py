@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _IMAGE_ENDINGS = (".nii", ".gii", ".hdr", ".img", ".head", ".brik")
 _BOLD_DEFAULTS = {"tmin": 0.0, "tmax": 20.0, "tune": "channel"}
+_SWITCHED_OFF = {"high_pass": 0, "dummy_scans": 0, "scale": "none"}
 _SENSOR_DEFAULTS = {"tmin": -0.1, "tmax": 0.4, "tune": "shared"}
 
 
@@ -63,7 +64,8 @@ def _job(options: Options, runs: list[Run], paired: Sequence[Path | None]) -> Jo
     model, choice = options.build(Model, **unset), options.build(FeatureChoice)
     name, folder = _pooled_name(runs, options["prefix"])
     if is_bold:
-        return BoldJob(name, folder, runs, paired, options.build(Preparation), choice, model)
+        sfreq = options["sfreq"] if options["files"] else None
+        return BoldJob(name, folder, runs, paired, options.build(Preparation), choice, model, sfreq)
     return SensorJob(name, folder, runs, paired, options.build(SensorPreparation), choice, model)
 
 
@@ -76,12 +78,15 @@ def _is_bold(run: Run, options: Options) -> bool:
 
 
 def _refuse_unused(options: Options, jobs: list[Job]) -> None:
+    """Refuse options that no job would heed, unless they ask for what happens anyway."""
+    harmless = {name for name, value in _SWITCHED_OFF.items() if options[name] == value}
+    harmless |= {"sfreq"} if options["files"] else set()  # BOLD checks it against the TR
     for kind, settings, extra, words in (
         (BoldJob, Preparation, ["mask"], "BOLD (an image, or a table with --tr)"),
         (SensorJob, SensorPreparation, [], "EEG, iEEG, MEG and tables without --tr"),
     ):
         names = [*(field.name for field in fields(settings)), *extra]
-        unused = [name for name in names if name in options.given]
+        unused = [name for name in names if name in options.given and name not in harmless]
         if unused and not any(isinstance(job, kind) for job in jobs):
             raise InputError(
                 f"--{unused[0].replace('_', '-')} applies to {words}, and {jobs[0].name} is not "
@@ -94,10 +99,15 @@ def _runs_from_files(selection: Selection, as_echoes: bool) -> list[Run]:
         return selection.runs()
     if len(set(selection.files)) < len(selection.files):
         raise InputError("-i repeats a file, which would be both trained and tested on.")
-    return [
-        replace(replace(selection, files=[stored_file(file)]).runs()[0], files=(file,))
-        for file in selection.files
-    ]
+    runs: dict[object, Run] = {}
+    for file in selection.files:
+        (run,) = replace(selection, files=[stored_file(file)]).runs()
+        # Echoes share their noise, so they are one trial.
+        entities = sorted((run.entities | {"echo": ""}).items())
+        key = (file.parent, *entities) if "echo" in run.entities else file
+        earlier = runs[key].files if key in runs else ()
+        runs[key] = replace(run, files=(*earlier, file))
+    return list(runs.values())
 
 
 def _has_recordings(selection: Selection, root: Path, suffix: str) -> bool:
@@ -122,7 +132,7 @@ def _runs_from_dataset(selection: Selection, datatypes: Sequence[str]) -> list[R
     """Each kind is sought by itself, because raw EEG may lie beside preprocessed BOLD."""
     root = selection.bids_dir or Path()
     kinds = datatypes or [kind for kind in RECORDINGS if _has_recordings(selection, root, kind)]
-    runs, errors = [], []
+    runs, errors = list[Run](), list[InputError]()
     for suffixes in [[kind] for kind in dict.fromkeys(kinds)] or [list(RECORDINGS)]:
         try:
             runs += filter(_is_of_a_task, selection.runs(suffixes))

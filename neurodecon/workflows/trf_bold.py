@@ -58,6 +58,7 @@ class BoldJob(Job):
     preparation: Preparation
     choice: stimuli.FeatureChoice
     model: Model
+    sfreq: float | None = None  # only to be checked
 
     def inputs(self) -> list[Path]:
         with muted():
@@ -114,6 +115,11 @@ class BoldJob(Job):
     def _inspect(self) -> _Setup:
         acquisitions = [inspect_run(run, self.preparation) for run in self.runs]
         first, presented = acquisitions[0], []
+        if self.sfreq and abs(self.sfreq * first.timing.step - 1) > 0.01:
+            raise InputError(
+                f"{first.run.files[0]} has a TR of {first.timing.step:g} s, and --sfreq is "
+                f"{self.sfreq:g} Hz. Use --tr for the BOLD, or --stimulus-sfreq for the stimulus."
+            )
         for each, given in zip(acquisitions, self.stimulus_files, strict=True):
             if not (
                 same_rate(each.timing.step, first.timing.step)

@@ -91,7 +91,7 @@ def write_tables(
 ) -> None:
     writer, scores, outputs = context.writer, fit.scores, labels.outputs(model)
 
-    def kernel_table(kernels: np.ndarray) -> dict[str, Sequence | np.ndarray]:
+    def kernel_table(kernels: np.ndarray) -> dict[str, object]:
         return {
             "feature": [name for name in labels.features for _ in labels.lags],
             "lag": np.tile(labels.lags, len(labels.features)),
@@ -197,7 +197,8 @@ def illustrate(report: Report, model: Model, labels: Labels, fit: Fit, prepared:
             "Cross-validated R², averaged over all outputs. The ring marks the penalty of the best "
             "predicted one. The scores above come from an outer loop that tuning never saw.",
         )
-    report.set_methods(f"{prepared} {describe_method(model, labels, scores)}")
+    papers = ["mtrf", *["patterns"] * model.backward]
+    report.set_methods(f"{prepared} {describe_method(model, labels, scores)}", papers)
 
 
 def illustrate_sensors(

@@ -240,7 +240,7 @@ class SensorJob(Job):
             )
         if dropped := sorted(set().union(*picked) - shared):
             log.warning(
-                "%s: %s are bad or missing in some runs, and are left out of all.",
+                "%s: left out of all runs, being bad or missing in some: %s.",
                 *(self.name, ", ".join(dropped)),
             )
         return [name for name in picked[0] if name in shared]
