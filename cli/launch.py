@@ -13,7 +13,6 @@ import click
 from click.core import ParameterSource
 
 from neurodecon.caches import redirect_unwritable_caches
-from neurodecon.errors import InputError
 from neurodecon.parallel import load_blas_single_threaded
 from neurodecon.workflows.logs import is_public
 
@@ -104,9 +103,12 @@ def launch(workflow: str, options: dict[str, Any]) -> None:
         from neurodecon.workflows.settings import Options
 
         if options["level"] == "group":
-            raise InputError("The group level is not available.")
-        make_jobs = import_module(f"neurodecon.workflows.{workflow}").make_jobs
-        outcomes = run_method(method, make_jobs, Options(options, given))
+            from neurodecon.workflows.group import run_group
+
+            outcomes = run_group(method, Options(options, given))
+        else:
+            make_jobs = import_module(f"neurodecon.workflows.{workflow}").make_jobs
+            outcomes = run_method(method, make_jobs, Options(options, given))
 
     reports = [outcome.report for outcome in outcomes if outcome.report]
     if reports and not options["quiet"]:

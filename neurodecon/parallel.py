@@ -1,4 +1,7 @@
-"""Threads over blocks of series. Blocks never depend on the job count, so neither do results."""
+"""The cores and memory that this process may use, and threads over blocks of series.
+
+Blocks never depend on the job count, so neither do results.
+"""
 
 import math
 import os
@@ -22,7 +25,7 @@ _CPU_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "NSLOTS"
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def cgroup_numbers(controller: str, *names: str) -> Iterator[list[int]]:
+def _cgroup_numbers(controller: str, *names: str) -> Iterator[list[int]]:
     """The numbers in the named files, for each control group above this process that sets them.
 
     `controller` is empty for the second version of control groups.
@@ -42,7 +45,7 @@ def cgroup_numbers(controller: str, *names: str) -> Iterator[list[int]]:
                     yield numbers
 
 
-def allocated(variable: str) -> int:
+def _allocated(variable: str) -> int:
     """A count that a batch system has put in the environment, or 0."""
     value = os.environ.get(variable, "")
     return int(value) if value.isdecimal() else 0
@@ -52,12 +55,25 @@ def available_cpus() -> int:
     """The CPUs this process may use: its affinity, its container's quota and its allocation."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     quotas = [
-        *cgroup_numbers("", "cpu.max"),
-        *cgroup_numbers("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
+        *_cgroup_numbers("", "cpu.max"),
+        *_cgroup_numbers("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
     ]
     limits += [math.ceil(quota / period) for quota, period in quotas]
-    limits += map(allocated, _CPU_VARIABLES)
+    limits += map(_allocated, _CPU_VARIABLES)
     return min((limit for limit in limits if limit), default=1)
+
+
+def memory_budget(mem_gb: float | None = None) -> float:
+    """Bytes: `--mem-gb`, or else the least of the machine's, the container's and SLURM's."""
+    if mem_gb:
+        return mem_gb * 1e9
+    limits = [_allocated("SLURM_MEM_PER_NODE") * 2**20]
+    limits.append(_allocated("SLURM_MEM_PER_CPU") * _allocated("SLURM_CPUS_ON_NODE") * 2**20)
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        limits += [numbers[0] for numbers in _cgroup_numbers(controller, name)]
+    return min(filter(None, limits), default=math.inf)
 
 
 def resolve_jobs(n_jobs: int | None) -> int:

@@ -19,7 +19,6 @@ from neurodecon import parallel
 from neurodecon.workflows import chunks, sparse
 from neurodecon.workflows.job import BASE_BYTES, Plan
 from neurodecon.workflows.logs import collecting_warnings, muted
-from neurodecon.workflows.resources import memory_budget
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +93,7 @@ def test_cpus_of_an_allocation(node, settings, expected):
 )
 def test_memory_of_an_allocation(node, settings):
     node(settings)
-    assert memory_budget(None) == 2**30
+    assert parallel.memory_budget() == 2**30
 
 
 @pytest.mark.parametrize(

@@ -1,25 +1,11 @@
-"""How much memory, and so how many threads, a job may use."""
+"""How many threads a job's memory allows."""
 
 import math
-import os
 
 from neurodecon.errors import InputError
-from neurodecon.parallel import allocated, cgroup_numbers, resolve_jobs
+from neurodecon.parallel import memory_budget, resolve_jobs
 from neurodecon.workflows.job import Job, Plan
 from neurodecon.workflows.settings import Running
-
-
-def memory_budget(mem_gb: float | None) -> float:
-    """Bytes: `--mem-gb`, or else the least of the machine's, the container's and SLURM's."""
-    if mem_gb:
-        return mem_gb * 1e9
-    limits = [allocated("SLURM_MEM_PER_NODE") * 2**20]
-    limits.append(allocated("SLURM_MEM_PER_CPU") * allocated("SLURM_CPUS_ON_NODE") * 2**20)
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        limits += [numbers[0] for numbers in cgroup_numbers(controller, name)]
-    return min(filter(None, limits), default=math.inf)
 
 
 def affordable_threads(job: Job, plan: Plan, running: Running) -> int:

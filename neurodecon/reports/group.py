@@ -1,0 +1,114 @@
+"""The group's page and its figures."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from neurodecon.reports.page import Report, label_of, templates
+from neurodecon.reports.style import BLUE, GREY, ORANGE, PALETTE, literal, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+MOST_PANELS, MOST_LINES = 9, len(PALETTE)
+_MOST_NAMES = 40
+
+
+@dataclass(frozen=True)
+class RunRow:
+    name: str
+    state: str
+    link: str | None  # to its report, from the group's page
+    summary: Mapping[str, Any]
+    outliers: Sequence[str]  # keys of the summary
+    flags: Sequence[str]
+    warnings: Sequence[str]
+
+
+class GroupReport(Report):
+    def set_runs(self, runs: Sequence[RunRow], measures: Sequence[str]) -> None:
+        """The runs, and the keys of their summaries to show."""
+        self._runs, self._measures = runs, measures
+
+    def render(
+        self, summary: Mapping[str, Any], warnings: Sequence[str], parameters: Mapping[str, Any]
+    ) -> str:
+        return (
+            templates()
+            .get_template("group.html")
+            .render(
+                title=self._title,
+                method=self._method,
+                summary=summary,
+                warnings=warnings,
+                sections=self._sections,
+                runs=self._runs,
+                measures=self._measures,
+                parameters=parameters,
+            )
+        )
+
+
+def _panels(count: int, row_height: float, **options: Any) -> tuple["Figure", list[Any]]:
+    rows = math.ceil(count / 3)
+    figure, axes = new_figure(rows, min(count, 3), 0.2 + rows * row_height, **options)
+    for axis in axes.flat[count:]:
+        axis.set_axis_off()
+    return figure, list(axes.flat[:count])
+
+
+def strips(named: Mapping[str, Sequence[tuple[float | None, bool]]]) -> "Figure":
+    """For each key of the summaries, every run's value and whether it is an outlier."""
+    figure, axes = _panels(len(named), 1.2)
+    for axis, (key, runs) in zip(axes, named.items(), strict=True):
+        values, is_outlier = np.array(runs, float).T
+        colours = np.where(is_outlier > 0, ORANGE, BLUE)
+        axis.scatter(values, np.linspace(0, 1, len(values)), s=18, c=colours, linewidths=0)
+        axis.axvline(np.nanmedian(values), color=GREY, linewidth=1, zorder=0)
+        axis.set(xlabel=literal(label_of(key)), yticks=[], ylim=(1.2, -0.2))
+        axis.locator_params(axis="x", nbins=4)
+        axis.spines["left"].set_visible(False)
+    return figure
+
+
+def by_name(table: "DataFrame", names: str, units: Mapping[str, str]) -> "Figure":
+    """The mean and standard error of each column in `units`, row by row."""
+    figure, axes = new_figure(len(units), 1, 1.0 + 1.6 * len(units), sharex=True)
+    for axis, (name, unit) in zip(axes[:, 0], units.items(), strict=True):
+        axis.errorbar(range(len(table)), table[name], table[f"{name}_sem"], fmt=".", color=BLUE)
+        axis.set_ylabel(literal(f"{name}\n({unit})"))
+    if len(table) <= _MOST_NAMES:
+        ticks = [literal(str(name)[:24]) for name in table[names]]
+        axes[-1, 0].set_xticks(range(len(table)), ticks, rotation=45, ha="right")
+    axes[-1, 0].set(xlabel=f"{names}; bars are standard errors", xlim=(-0.5, len(table) - 0.5))
+    return figure
+
+
+def curves(
+    table: "DataFrame", x: str, y: str, labels: tuple[str, str], panel: str | None, line: str | None
+) -> "Figure":
+    """`y` and its standard error against `x`: a panel per value of `panel`, a line per `line`."""
+
+    def split(rows: "DataFrame", column: str | None, most: int) -> list[tuple[Any, "DataFrame"]]:
+        return list(rows.groupby(column, sort=False))[:most] if column else [("", rows)]
+
+    panels = split(table, panel, MOST_PANELS)
+    figure, axes = _panels(len(panels), 2.9)
+    colours: dict[str, str] = {}
+    handles = {}
+    for axis, (title, rows) in zip(axes, panels, strict=True):
+        for name, points in split(rows, line, MOST_LINES):
+            order = np.argsort(points[x].to_numpy(float))
+            at, mean, error = points[[x, y, f"{y}_sem"]].to_numpy(float)[order].T
+            colour = colours.setdefault(name, PALETTE[len(colours) % len(PALETTE)])
+            (handles[literal(name)],) = axis.plot(at, mean, color=colour)
+            axis.fill_between(at, mean - error, mean + error, color=colour, alpha=0.2, linewidth=0)
+        axis.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]))
+        axis.set_title(literal(title), loc="left", fontsize="medium")
+    if len(handles) > 1:
+        figure.legend(handles.values(), handles, loc="outside right upper", frameon=False)
+    return figure
