@@ -9,8 +9,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
 from neurodecon.models.base import check_series, design_for
-from neurodecon.parallel import blocks, thread_map
+from neurodecon.parallel import blocks, single_threaded_blas, thread_map
 from neurodecon.solvers.adaptive import AdaptiveSettings, deconvolve
+from neurodecon.solvers.adaptive_null import score_threshold
 
 _BLOCK_WIDTH = 256
 
@@ -73,12 +74,14 @@ class AdaptiveDeconvolution(BaseEstimator):
         settings.check()
         data = check_series(X)
         design = design_for(data, self.tr, self.te, self.hrf_model)
+        with single_threaded_blas():
+            threshold = score_threshold([design.hrf], design.n_scans, self.tr, settings)
         n_series = data.shape[1]
         series, maps = np.empty((3, design.n_scans, n_series)), np.empty((3, n_series))
         fitted = np.empty(data.shape)
 
         def fit_block(part: slice) -> None:
-            found = deconvolve(design, self.tr, data[:, part], settings)
+            found = deconvolve(design, self.tr, data[:, part], settings, threshold)
             series[..., part] = found.activity, found.uncertainty, found.events
             maps[:, part] = found.noise, found.autocorrelation, found.sparsity
             fitted[:, part] = design.predict(found.activity)

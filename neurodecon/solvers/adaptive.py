@@ -12,32 +12,23 @@ import numpy as np
 from neurodecon.errors import InputError
 from neurodecon.hrf.design import Design
 from neurodecon.parallel import blocks
-from neurodecon.solvers import adaptive_sampler as chain
-from neurodecon.solvers.adaptive_gaussian import (
-    GaussianPosterior,
-    correlate,
-    gaussian_posterior,
-    kept_frequencies,
-)
-from neurodecon.solvers.adaptive_prior import Prior, build_prior
+from neurodecon.solvers import adaptive_tally as tally
+from neurodecon.solvers.adaptive_gaussian import GaussianModel, GaussianPosterior, correlate
+from neurodecon.solvers.adaptive_prior import PLAIN_NOISES, Prior, build_prior
+from neurodecon.solvers.adaptive_sampler import SUPPORT_WEIGHT, Hints, Sampler
 
 LOWEST_RATE, HIGHEST_RATE = 0.001, 0.5
 _BLOCK_VALUES = 40_000  # a block's arrays then stay in the cache
 
-# A series' score is its skew plus this much of the chain's support for its events.
-_SUPPORT_WEIGHT = 0.2
-_PROMISING_SKEW = 1.2
 # The score at which both posteriors weigh the same, and the log odds per unit of score.
-_EVEN_SCORE, _ODDS_PER_SCORE = 3.2, 1.3
-# Scores that noise alone passes, with an event, at most this often. The benchmark checks them.
-_NULL_RATES = (0.001, 0.01, 0.05, 0.2, 0.5)
-_NULL_SCORES = (9.0, 5.0, 3.0, 1.5, 0.0)
+_EVEN_SCORE, _ODDS_PER_SCORE = 3.6, 1.6
 
 _EVENT_SECONDS = 1.5  # to either side of a brief event, within which its probability is pooled
 _BLUR_SECONDS = 2.0
-# Isolated events are half blurred when ongoing activity has this power over the noise's.
-_BLURRING_RATIO = 0.25
-_LEAST_NOISE_POWER = 0.2
+# Isolated events are half blurred when ongoing activity has this power over the noise's. In a
+# very clean series, a part of the whole variance stands in for the noise.
+_BLURRING_RATIO, _LEAST_YARDSTICK = 0.2, 0.15
+_EPISODE_DOUBT = 0.2  # what the ratio gains if all events lie in episodes
 _LEAN = 0.6
 
 
@@ -69,9 +60,8 @@ class AdaptiveSolution(NamedTuple):
     score: np.ndarray
 
 
-def score_threshold(false_positive_rate: float) -> float:
-    """The score that a series needs for its events to be reported."""
-    return float(np.interp(np.log(false_positive_rate), np.log(_NULL_RATES), _NULL_SCORES))
+def baseline_only(n_scans: int) -> np.ndarray:
+    return np.full((n_scans, 1), n_scans**-0.5)
 
 
 def _combine_echoes(echoes: np.ndarray, gains: np.ndarray) -> np.ndarray:
@@ -91,6 +81,19 @@ def _seeds(data: np.ndarray, seed: int) -> np.ndarray:
     signs = np.packbits(data > 0, axis=1)
     salt = np.random.default_rng(seed).integers(1 << 32, size=signs.shape[1], dtype=np.uint32)
     return signs @ salt
+
+
+def _hints(gaussian: GaussianPosterior, positive: bool) -> Hints:
+    rising = gaussian.skew[:, 0].astype(float)
+    # Falls of activity are the rarer kind, so they need more skew.
+    falling = np.zeros_like(rising) if positive else np.maximum(-rising - 1, 0)
+    plain = [rho for rho, _, _ in PLAIN_NOISES]
+    return Hints(
+        noise_row=np.abs(gaussian.autocorrelation - plain).argmin(axis=1),
+        noise_power=gaussian.noise_power[:, 0].astype(float),
+        sign=np.where(falling > 1, -1, 1),
+        skew=np.maximum(rising, falling),
+    )
 
 
 def _lean(activity: np.ndarray, amount: np.ndarray | float) -> np.ndarray:
@@ -115,7 +118,7 @@ def _pool(values: np.ndarray, reach: int) -> np.ndarray:
 
 def _detect(scans: np.ndarray, tr: float) -> np.ndarray:
     """The events that are more likely than not, with their least-squares heights."""
-    reach, at_scan, sustained = _event_reach(tr), scans[chain.BRIEF], scans[chain.SUSTAINED]
+    reach, at_scan, sustained = _event_reach(tr), scans[tally.BRIEF], scans[tally.SUSTAINED]
     brief = _pool(at_scan, reach)
     likely = brief + sustained > 0.5
     is_brief = likely & (brief > np.minimum(sustained, 0.5))
@@ -126,9 +129,9 @@ def _detect(scans: np.ndarray, tr: float) -> np.ndarray:
     is_sustained = likely & (sustained > np.minimum(brief, 0.5))
     events = np.zeros_like(brief)
     # Where one draw holds two events in the window, the pooled probability counts both.
-    sizes = _pool(scans[chain.BRIEF_SIZE], reach)[is_brief]
+    sizes = _pool(scans[tally.BRIEF_SIZE], reach)[is_brief]
     events[is_brief] = sizes / np.minimum(brief[is_brief], 1)
-    events[is_sustained] += scans[chain.SUSTAINED_SIZE][is_sustained] / np.minimum(
+    events[is_sustained] += scans[tally.SUSTAINED_SIZE][is_sustained] / np.minimum(
         sustained[is_sustained], 1
     )
     return events
@@ -136,9 +139,12 @@ def _detect(scans: np.ndarray, tr: float) -> np.ndarray:
 
 def _event_activity(scans: np.ndarray, totals: np.ndarray, tr: float) -> np.ndarray:
     """The events' posterior mean, blurred where its detail leans on the HRF being exact."""
-    ratio = totals[chain.ONGOING_POWER] / np.maximum(totals[chain.NOISE_POWER], _LEAST_NOISE_POWER)
-    doubted = scans[chain.ISOLATED] * (ratio**3 / (ratio**3 + _BLURRING_RATIO**3))
-    return scans[chain.ISOLATED] - doubted + _blur(scans[chain.EPISODES] + doubted, tr)
+    isolated, episodes = scans[tally.ISOLATED], scans[tally.EPISODES]
+    alone, together = (np.abs(part).sum(axis=1, keepdims=True) for part in (isolated, episodes))
+    ratio = totals[tally.ONGOING_POWER] / np.maximum(totals[tally.NOISE_POWER], _LEAST_YARDSTICK)
+    ratio += _EPISODE_DOUBT * together / np.maximum(alone + together, 1e-20)
+    doubted = isolated * (ratio**3 / (ratio**3 + _BLURRING_RATIO**3))
+    return isolated - doubted + _blur(episodes + doubted, tr)
 
 
 def _uncertainty(
@@ -150,11 +156,11 @@ def _uncertainty(
     gaussian: GaussianPosterior,
 ) -> np.ndarray:
     """The root of the posterior's mean squared distance from `activity`."""
-    mean = scans[chain.ISOLATED] + scans[chain.EPISODES]
+    mean = scans[tally.ISOLATED] + scans[tally.EPISODES]
     # A short chain does not visit every faint event that might be there.
-    unvisited = 0.03 * totals[chain.NOISE_POWER] / np.float32(prior.hrf @ prior.hrf)
-    variance = np.maximum(scans[chain.SQUARE] - mean * mean, unvisited) + totals[chain.UNRESOLVED]
-    variance += (mean + scans[chain.ONGOING] - activity) ** 2
+    unvisited = 0.03 * totals[tally.NOISE_POWER] / np.float32(prior.hrf @ prior.hrf)
+    variance = np.maximum(scans[tally.SQUARE] - mean * mean, unvisited) + totals[tally.UNRESOLVED]
+    variance += (mean + scans[tally.ONGOING] - activity) ** 2
     variance *= weight
     variance += (1 - weight) * (gaussian.variance + (gaussian.activity - activity) ** 2)
     # The last scans' responses fall after the run, so they may be anything that the run shows.
@@ -164,26 +170,26 @@ def _uncertainty(
 
 def _solve_block(
     prior: Prior,
-    sampler: chain.Sampler,
-    kept: np.ndarray,
+    sampler: Sampler,
+    without_events: GaussianModel,
     data: np.ndarray,
     settings: AdaptiveSettings,
+    threshold: float,
 ) -> AdaptiveSolution:
-    gaussian = gaussian_posterior(prior, data, kept)
-    # Falls of activity are the rarer kind, so they need more skew.
-    skew = np.maximum(gaussian.skew, 0 if settings.positive else np.maximum(-gaussian.skew - 1, 0))
-    scans, totals = sampler.means(data, _seeds(data, settings.seed), skew[:, 0] > _PROMISING_SKEW)
-    score = skew + _SUPPORT_WEIGHT * totals[chain.SUPPORT]
+    gaussian = without_events.posterior(data)
+    hints = _hints(gaussian, settings.positive)
+    scans, totals = sampler.means(data, _seeds(data, settings.seed), hints)
+    score = hints.skew[:, None].astype(np.float32) + SUPPORT_WEIGHT * totals[tally.SUPPORT]
     weight = 1 / (1 + np.exp(_ODDS_PER_SCORE * (_EVEN_SCORE - np.minimum(score, 20))))
 
     events = _detect(scans, prior.tr)
-    events[score[:, 0] <= score_threshold(settings.false_positive_rate)] = 0
+    events[score[:, 0] <= threshold] = 0
     if settings.positive:
         np.maximum(events, 0, out=events)
-        ongoing, fallback = _lean(scans[chain.ONGOING], 1.0), _lean(gaussian.activity, 1.0)
+        lean = np.float32(1)
     else:
         lean = _LEAN * np.sqrt(np.minimum(gaussian.noise_power, 1)) * np.tanh(gaussian.skew + 2)
-        ongoing, fallback = scans[chain.ONGOING], _lean(gaussian.activity, lean)
+    ongoing, fallback = _lean(scans[tally.ONGOING], lean), _lean(gaussian.activity, lean)
     activity = weight * (_event_activity(scans, totals, prior.tr) + ongoing)
     activity += (1 - weight) * fallback
     if settings.debias:
@@ -193,14 +199,14 @@ def _solve_block(
     def weighted(with_events: np.ndarray, without: np.ndarray | float) -> np.ndarray:
         return (weight * with_events + (1 - weight) * without)[:, 0]
 
-    signal_power = totals[chain.BRIEF_POWER : chain.ONGOING_POWER + 1].sum(axis=0)
+    signal_power = totals[tally.BRIEF_POWER : tally.ONGOING_POWER + 1].sum(axis=0)
     return AdaptiveSolution(
         activity.T,
         _uncertainty(prior, activity, weight, scans, totals, gaussian).T,
         events.T,
-        np.sqrt(weighted(totals[chain.NOISE_POWER], gaussian.noise_power)),
-        weighted(totals[chain.AUTOCORRELATION], gaussian.autocorrelation),
-        weighted(totals[chain.BRIEF_POWER] / np.maximum(signal_power, 1e-20), 0.0),
+        np.sqrt(weighted(totals[tally.NOISE_POWER], gaussian.noise_power)),
+        weighted(totals[tally.AUTOCORRELATION], gaussian.autocorrelation),
+        weighted(totals[tally.BRIEF_POWER] / np.maximum(signal_power, 1e-20), 0.0),
         score[:, 0],
     )
 
@@ -210,17 +216,20 @@ def deconvolve(
     tr: float,
     data: np.ndarray,
     settings: AdaptiveSettings,
+    threshold: float,
     nuisance: np.ndarray | None = None,
 ) -> AdaptiveSolution:
     """Solve each series of (rows, series) by itself.
 
+    A series keeps its events if its score passes `threshold`; see `score_threshold`.
     `nuisance`, orthonormal (scans, k), spans the baseline and whatever else is fitted along with
     the activity. It is the baseline alone by default. Series that lie in its span get zeros.
     """
     n_scans, n_series, gains = design.n_scans, data.shape[1], design.echo_gains
-    basis = np.full((n_scans, 1), n_scans**-0.5) if nuisance is None else nuisance
+    basis = baseline_only(n_scans) if nuisance is None else nuisance
     prior = build_prior(design.hrf, n_scans, float(tr))
-    sampler, kept = chain.Sampler(prior, basis, settings.positive), kept_frequencies(prior, basis)
+    sampler = Sampler(prior, basis, settings.positive)
+    without_events = GaussianModel(prior, basis)
     solution = AdaptiveSolution(*np.zeros((3, n_scans, n_series)), *np.zeros((4, n_series)))
 
     for part in blocks(n_series, max(16, _BLOCK_VALUES // n_scans)):
@@ -236,7 +245,7 @@ def deconvolve(
         columns = part if varies.all() else part.start + np.flatnonzero(varies)
         scale = (spread * peak)[varies]
         unit = np.ascontiguousarray(series.T[varies] / spread[varies, None], np.float32)
-        found = _solve_block(prior, sampler, kept, unit, settings)
+        found = _solve_block(prior, sampler, without_events, unit, settings, threshold)
         # The last echo has the combination's noise, and whatever else sets it apart.
         apart = (echoes[np.argmax(gains)] - gains.max() * series).std(axis=0) * peak
         for whole, values in zip(solution[:3], found, strict=False):

@@ -7,6 +7,7 @@ vectorise, because a signed index might count from the end.
 import numpy as np
 from numpy import uint64
 
+from neurodecon.solvers.adaptive_prior import LEAST_NOISE_POWER
 from neurodecon.solvers.compiled import inline
 
 
@@ -34,11 +35,11 @@ def apply_precision(
     lags: int,
     series: np.ndarray,
     margin: int,
-    n_scans: int,
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """out = Σ⁻¹ series, exactly, for an autoregression of order `lags`."""
+    n_scans = series.size - 2 * margin
     for lag in range(lags + 1):
         work[lags + lag] = work[lags - lag] = taps[lag]
     for j in range(2 * lags + 1, 2 * lags + 4):
@@ -71,21 +72,21 @@ def misfits(
             for j in range(lag):
                 product += series[uint64(margin + j)] * series[uint64(margin + lag - 1 - j)]
                 product += series[uint64(last - j)] * series[uint64(last - lag + 1 + j)]
+        else:
+            product += np.float32(LEAST_NOISE_POWER * n_scans)
         for row in range(out.size):
             out[row] += product * taps_by_lag[lag, row]
 
 
 @inline
-def draw_background(
-    misfit: np.ndarray, penalty: np.ndarray, jitter: np.ndarray, n_rows: int
-) -> int:
+def draw_background(misfit: np.ndarray, penalty: np.ndarray, jitter: np.ndarray) -> int:
     """Draw a row with probability ∝ (misfit × penalty)^(-n/2), by the Gumbel-max trick.
 
     `jitter` is a pool of exp(-2 g / n) for standard Gumbel g, which spares the logarithms.
     """
-    at = uint64(np.random.randint(jitter.size - n_rows))
+    at = uint64(np.random.randint(jitter.size - misfit.size))
     best, lowest = uint64(0), np.float32(np.inf)
-    for row in range(uint64(n_rows)):
+    for row in range(uint64(misfit.size)):
         cost = misfit[row] * penalty[row] * jitter[at + row]
         if cost < lowest:
             best, lowest = row, cost
@@ -97,12 +98,17 @@ def draw_nuisance(
     regressors: np.ndarray,
     factor: np.ndarray,
     noise: float,
+    overshoot: float,
     weighted: np.ndarray,
     margin: int,
     step: np.ndarray,
     residual: np.ndarray,
 ) -> None:
-    """Draw the coefficients of the (k, scans) regressors anew, given Σ⁻¹ residual."""
+    """Draw the coefficients of the (k, scans) regressors anew, given Σ⁻¹ residual.
+
+    Landing `overshoot` of the way beyond their mean leaves their distribution as it is (Adler's
+    over-relaxation), and lets them keep up with the events.
+    """
     n_regressors, n_scans = regressors.shape
     first = uint64(margin)
     for i in range(n_regressors):
@@ -113,8 +119,9 @@ def draw_nuisance(
         for j in range(i):
             total -= factor[i, j] * step[j]
         step[i] = total / factor[i, i]
+    spread = noise * np.sqrt(1 - overshoot**2)
     for i in range(n_regressors):
-        step[i] += noise * np.random.standard_normal()
+        step[i] = (1 + overshoot) * step[i] + spread * np.random.standard_normal()
     for i in range(n_regressors - 1, -1, -1):
         change = step[i] / factor[i, i]
         for j in range(i):
@@ -124,16 +131,14 @@ def draw_nuisance(
 
 
 @inline
-def ongoing_mean(
+def add_ongoing(
     match: np.ndarray, margin: int, before: int, decay: float, variance: float, out: np.ndarray
 ) -> None:
-    """The ongoing activity's mean, K HᵀΣ⁻¹r. `match` is HᵀΣ⁻¹r from `before` scans ahead."""
+    """Add the ongoing activity's mean, K HᵀΣ⁻¹r. `match` is HᵀΣ⁻¹r from `before` scans ahead."""
     n_scans, keep, scale = out.size, np.float32(decay), np.float32(variance)
     past = future = np.float32(0)
     for t in range(margin - before, margin):
         past = keep * past + match[t]
-    for t in range(n_scans):
-        out[t] = 0
     for t in range(n_scans):
         back = n_scans - 1 - t
         past = keep * past + match[uint64(margin + t)]

@@ -4,13 +4,14 @@ With its height integrated out, an event whose scans sum to x in HᵀΣ⁻¹r, f
 it, has the log odds (SLOPE x + OFFSET)² / 2 + BASE, plus a term for the count of its kind.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64
 
 from neurodecon.solvers.adaptive_prior import (
-    ATYPICAL_SIZE,
+    NEGATIVE_PROBABILITY,
     TYPICAL_SIZES,
     TYPICAL_SPREAD,
     Marks,
@@ -20,6 +21,8 @@ from neurodecon.solvers.compiled import inline
 # Columns of the table of odds, which has a row per mark. SPREAD is the height's posterior s.d.
 SLOPE, OFFSET, BASE, SPREAD, ENERGY = range(5)
 _LOG_SIZES = np.log(TYPICAL_SIZES)
+_LOG_NEGATIVE = np.log(NEGATIVE_PROBABILITY / (1 - NEGATIVE_PROBABILITY))
+_POOL_SIZE = 1 << 15  # more than a run has scans
 
 
 class Events(NamedTuple):
@@ -42,6 +45,19 @@ class Pools(NamedTuple):
     offers: np.ndarray  # (2, size): brief and sustained marks
 
 
+@lru_cache(maxsize=4)
+def draw_pools(proposal: tuple[float, ...], kinds: tuple[int, ...]) -> Pools:
+    rng = np.random.default_rng(0)
+    quantiles = (np.arange(_POOL_SIZE) + 0.5) / _POOL_SIZE
+    shares = [np.where(np.array(kinds) % 2 == sustained, proposal, 0) for sustained in (0, 1)]
+    return Pools(
+        rng.permutation(np.log(quantiles)).astype(np.float32),
+        rng.permutation(-np.log(-np.log(quantiles))).astype(np.float32),
+        rng.standard_normal(_POOL_SIZE, np.float32),
+        np.array([np.searchsorted(np.cumsum(share), quantiles) for share in shares], np.int16),
+    )
+
+
 def new_events(tables: Marks, n_scans: int) -> Events:
     return Events(
         marks=np.zeros(tables.n_onsets, np.int16),
@@ -59,15 +75,34 @@ def count_events(events: Events) -> int:
 
 
 @inline
+def clear_events(events: Events) -> None:
+    for t in range(events.marks.size):
+        events.marks[t] = 0
+    for kind in range(events.counts.size):
+        events.counts[kind] = 0
+
+
+@inline
+def add_responses(events: Events, tables: Marks, sign: float, residual: np.ndarray) -> None:
+    n_scans = residual.size - 2 * tables.margin
+    for event in range(count_events(events)):
+        t = events.onsets[event]
+        duration, first = uint64(tables.duration[events.marks[t]]), uint64(tables.margin + t)
+        height = np.float32(sign * events.heights[t])
+        for i in range(uint64(min(tables.responses.shape[1], n_scans - t))):
+            residual[first + i] += height * tables.responses[duration, i]
+
+
+@inline
 def fill_odds(
     odds: np.ndarray,
     tables: Marks,
     energy: np.ndarray,
     noise_variance: float,
     typical: np.ndarray,
-    units: np.ndarray,
+    atypical_spread: np.ndarray,
 ) -> None:
-    """`typical` and `units` are response peaks, for brief and for sustained events."""
+    """`typical` and `atypical_spread` are response peaks, for brief and for sustained events."""
     n_durations, precision = energy.size, 1 / noise_variance
     for mark in range(len(odds)):
         if tables.proposal[mark] == 0:
@@ -76,7 +111,7 @@ def fill_odds(
         atypical = mark >= n_durations
         duration = mark - n_durations * atypical
         sustained = int(duration > 1)
-        size = ATYPICAL_SIZE * units[sustained] if atypical else TYPICAL_SPREAD * typical[sustained]
+        size = atypical_spread[sustained] if atypical else TYPICAL_SPREAD * typical[sustained]
         spread = size / tables.peaks[duration]
         centre = 0.0 if atypical else 1 / TYPICAL_SPREAD  # in spreads
         narrowing = 1 / np.sqrt(1 + energy[duration] * precision * spread**2)
@@ -88,7 +123,7 @@ def fill_odds(
 
 
 @inline
-def _subtract(
+def subtract_box(
     match: np.ndarray, overlap: np.ndarray, band: int, at: int, duration: int, height: float
 ) -> None:
     """Take a box that begins at index `at` out of the residual."""
@@ -99,7 +134,7 @@ def _subtract(
 
 
 @inline
-def _box_sum(match: np.ndarray, at: int, duration: int) -> float:
+def box_sum(match: np.ndarray, at: int, duration: int) -> float:
     total = match[uint64(at)]
     while duration > 1:
         duration -= 1
@@ -134,7 +169,7 @@ def toggle_events(
         # Most scans are empty and stay so: skip them with as little work as possible.
         base = odds[offer, BASE] - tables.log_proposal[offer]
         bar = np.float32(-base - log_counts[offered_kind, counts[offered_kind]])
-        running = _box_sum(match, margin + t, length)
+        running = box_sum(match, margin + t, length)
         while t < n_onsets and not marks[uint64(t)]:
             z = slope * running + offset
             if np.float32(0.5) * z * z > bar + pools.log_uniform[uint64(at + t)]:
@@ -147,17 +182,17 @@ def toggle_events(
         if not mark:
             height = odds[offer, SPREAD] * (slope * running + offset + pools.normal[at + t])
             if t + length <= n_onsets and (height > 0 or not positive):
-                _subtract(match, overlap, band, margin + t, length, height)
+                subtract_box(match, overlap, band, margin + t, length, height)
                 marks[t], heights[t] = offer, height
                 counts[offered_kind] += 1
         elif tables.kind[mark] & 1 == sustained:
             duration, kind = tables.duration[mark], tables.kind[mark]
-            total = _box_sum(match, margin + t, duration) + heights[t] * odds[mark, ENERGY]
+            total = box_sum(match, margin + t, duration) + heights[t] * odds[mark, ENERGY]
             log_odds = 0.5 * (odds[mark, SLOPE] * total + odds[mark, OFFSET]) ** 2
             log_odds += odds[mark, BASE] + log_counts[kind, counts[kind] - 1]
             support += log_odds if log_odds > 4 else np.log(1 + np.exp(np.float32(log_odds)))
             if tables.log_proposal[mark] - log_odds > pools.log_uniform[at + t]:
-                _subtract(match, overlap, band, margin + t, duration, -heights[t])
+                subtract_box(match, overlap, band, margin + t, duration, -heights[t])
                 marks[t] = 0
                 counts[kind] -= 1
         onsets[n_events] = t
@@ -184,7 +219,7 @@ def move_events(
         old_onset = onset = onsets[event]
         old_mark = mark = np.int64(marks[onset])
         duration = tables.duration[mark]
-        _subtract(match, overlap, band, margin + onset, duration, -heights[onset])
+        subtract_box(match, overlap, band, margin + onset, duration, -heights[onset])
         counts[tables.kind[mark]] -= 1
         marks[onset] = 0
         at = np.random.randint(gumbel.size - 2 * n_durations - shift)
@@ -206,7 +241,7 @@ def move_events(
 
         # The window is placed at random, so every position in it would be offered the same choice.
         first = onset - np.int64(np.random.random() * shift)
-        best, best_z, total = -np.inf, 0.0, _box_sum(match, margin + max(first, 0), duration)
+        best, best_z, total = -np.inf, 0.0, box_sum(match, margin + max(first, 0), duration)
         for start in range(max(first, 0), min(first + shift, n_onsets - duration + 1)):
             z = odds[mark, SLOPE] * total + odds[mark, OFFSET]
             score = 0.5 * z * z + gumbel[uint64(at + 2 * n_durations + start - first)]
@@ -219,12 +254,12 @@ def move_events(
             onset, mark, height = old_onset, old_mark, heights[old_onset]
         marks[onset], heights[onset], onsets[event] = mark, height, onset
         counts[tables.kind[mark]] += 1
-        _subtract(match, overlap, band, margin + onset, tables.duration[mark], height)
+        subtract_box(match, overlap, band, margin + onset, tables.duration[mark], height)
 
 
 @inline
 def draw_typical(
-    events: Events, tables: Marks, gumbel: np.ndarray, kind: int, unit: float, log_negative: float
+    events: Events, tables: Marks, gumbel: np.ndarray, kind: int, unit: float, positive: bool
 ) -> float:
     """Draw the peak of a typical response, for brief (0) or sustained (1) events."""
     total = squares = 0.0
@@ -236,11 +271,11 @@ def draw_typical(
     at = np.random.randint(gumbel.size - 2 * TYPICAL_SIZES.size)
     best, chosen = -np.inf, 0.0
     for i in range(TYPICAL_SIZES.size):
-        for side in range(2):
+        for side in range(2 - positive):
             inverse = (1 - 2 * side) / TYPICAL_SIZES[i]
             score = (total - 0.5 * squares * inverse) * inverse / TYPICAL_SPREAD**2
             score += gumbel[at + 2 * i + side] - (events.counts[kind] + 1) * _LOG_SIZES[i]
-            score += log_negative if side else 0.0
+            score += _LOG_NEGATIVE if side else 0.0
             if score > best:
                 best, chosen = score, (1 - 2 * side) * TYPICAL_SIZES[i]
     return chosen * unit

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.fft import dct, idct
 
 from neurodecon.solvers.adaptive_background import slide
-from neurodecon.solvers.adaptive_prior import Prior
+from neurodecon.solvers.adaptive_prior import LEAST_NOISE_POWER, Prior
 from neurodecon.solvers.compiled import kernel
 
 
@@ -51,33 +51,35 @@ def _skew(values: np.ndarray, lags: int) -> np.ndarray:
     return (cubes / np.sqrt(6 * np.maximum(inflation, 1))).astype(np.float32)
 
 
-def kept_frequencies(prior: Prior, nuisance: np.ndarray) -> np.ndarray:
-    """Per band, the degrees of freedom that the orthonormal (scans, k) nuisance leaves."""
-    taken = np.sum(dct(nuisance, axis=0, norm="ortho") ** 2, axis=1)
-    return np.add.reduceat(1 - taken, prior.spectra.starts)
+class GaussianModel:
+    """The filters for a prior and an orthonormal (scans, k) nuisance."""
 
+    def __init__(self, prior: Prior, nuisance: np.ndarray) -> None:
+        precision, gain = prior.spectra
+        nearest = np.linspace(0, len(gain) - 1, len(nuisance), endpoint=False).round().astype(int)
+        kept = 1 - np.sum(dct(nuisance, axis=0, norm="ortho") ** 2, axis=1)
+        self._prior, self._precision, self._gain = prior, precision[nearest], gain[nearest]
+        self._freedom = np.float32(kept.sum())
+        log_weights = prior.backgrounds.log_prior + 0.5 * kept @ np.log(self._precision)
+        self._log_weights = log_weights.astype(np.float32)
 
-def gaussian_posterior(prior: Prior, data: np.ndarray, kept: np.ndarray) -> GaussianPosterior:
-    """For float32 (series, scans) data without their nuisance, given `kept_frequencies`."""
-    (starts, precision, gain), backgrounds = prior.spectra, prior.backgrounds
-    widths = np.diff(starts, append=data.shape[1])
-    transform = dct(data, norm="ortho")
-    misfit = np.add.reduceat(transform**2, starts, axis=1) @ precision
-    evidence = np.log(misfit) * np.float32(-0.5 * kept.sum())
-    evidence += (backgrounds.log_prior + 0.5 * kept @ np.log(precision)).astype(np.float32)
-    # The floor keeps denormal numbers, which are slow, out of the products.
-    weights = np.exp(np.maximum(evidence - evidence.max(axis=1, keepdims=True), -30))
-    weights /= weights.sum(axis=1, keepdims=True)
+    def posterior(self, data: np.ndarray) -> GaussianPosterior:
+        """For float32 (series, scans) data without their nuisance."""
+        prior, transform = self._prior, dct(data, norm="ortho")
+        misfit = (transform**2 + np.float32(LEAST_NOISE_POWER)) @ self._precision
+        evidence = self._log_weights - self._freedom / 2 * np.log(misfit)
+        # The floor keeps denormal numbers, which are slow, out of the products.
+        weights = np.exp(np.maximum(evidence - evidence.max(axis=1, keepdims=True), -30))
+        weights /= weights.sum(axis=1, keepdims=True)
 
-    def matched(filters: np.ndarray) -> np.ndarray:
-        response = np.repeat(weights @ filters.T, widths, axis=1)
-        return correlate(idct(transform * response, norm="ortho"), prior.hrf)
+        def matched(filters: np.ndarray) -> np.ndarray:
+            return correlate(idct(transform * (weights @ filters.T), norm="ortho"), prior.hrf)
 
-    variances = weights * misfit / np.float32(kept.sum())
-    return GaussianPosterior(
-        matched(gain),
-        variances @ backgrounds.unresolved[:, None].astype(np.float32),
-        variances.sum(axis=1, keepdims=True),
-        weights @ backgrounds.autocorrelation[:, None].astype(np.float32),
-        _skew(matched(precision), prior.marks.shift)[:, None],
-    )
+        variances = weights * misfit / self._freedom
+        return GaussianPosterior(
+            matched(self._gain),
+            variances @ prior.backgrounds.unresolved[:, None].astype(np.float32),
+            variances.sum(axis=1, keepdims=True),
+            weights @ prior.backgrounds.autocorrelation[:, None].astype(np.float32),
+            _skew(matched(self._precision), prior.marks.shift)[:, None],
+        )

@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 # Noise is AR(1) plus white: (AR coefficient, white share of the variance, prior weight).
-NOISES = (
+PLAIN_NOISES = (
     (-0.2, 0.0, 0.3),
     *((rho, 0.0, 1.0) for rho in (0.0, 0.12, 0.24, 0.36, 0.48)),
     *((0.6, 0.0, 0.7), (0.7, 0.0, 0.3), (0.8, 0.0, 0.1), (0.9, 0.0, 0.03)),
-    *((rho, white, 0.1) for rho in (0.6, 0.8, 0.92) for white in (0.35, 0.65)),
 )
+NOISES = (*PLAIN_NOISES, *((rho, white, 0.1) for rho in (0.6, 0.8, 0.92) for white in (0.35, 0.65)))
+# White noise of this share of a series' variance is taken for granted. Without it, events would be
+# added to a noise-free series to fit the algebra's own small errors.
+LEAST_NOISE_POWER = 3e-4
 # Ongoing activity: the variance of its response over the noise's, and its correlation time.
 ONGOING_RATIOS = (0.25, 0.6, 1.5, 4.0, 10.0, 30.0)
 ONGOING_SECONDS = (0.5, 2.5, 7.0)
@@ -23,17 +26,16 @@ ONGOING_PROBABILITY = 0.5
 # Each background is stood in for by an autoregression that looks this far back.
 MEMORY_SECONDS = 24.0
 _MOST_LAGS = 48
-_MOST_BANDS = 256
 
-SUSTAINED_SECONDS = (4.0, 32.0)
+SUSTAINED_SECONDS = (3.0, 32.0)
 EPISODE_SECONDS = 4.0
 # Kinds of event: typical brief, typical sustained, atypical brief, atypical sustained.
 # Their rates have gamma priors with these means and shapes.
-EVENTS_PER_SECOND = np.array([1 / 100, 1 / 300, 1 / 3000, 1 / 10_000])
-RATE_SHAPES = np.array([2.0, 0.3, 0.2, 0.1])
+EVENTS_PER_SECOND = np.array([1 / 80, 1 / 200, 1 / 3000, 1 / 10_000])
+RATE_SHAPES = np.array([3.0, 0.4, 0.2, 0.1])
 _PROPOSAL_SHARES = np.array([0.88, 0.75, 0.12, 0.25])
-# Sizes are in standard errors of one event, were the series nothing but noise.
-TYPICAL_SIZES = np.geomspace(1.5, 30, 20)
+# Sizes are in standard errors of one event, under the noise that the Gaussian posterior finds.
+TYPICAL_SIZES = np.geomspace(1.5, 100, 26)
 TYPICAL_SPREAD = 0.25
 ATYPICAL_SIZE = 4.0
 NEGATIVE_PROBABILITY = 0.1
@@ -75,9 +77,8 @@ class Marks(NamedTuple):
 
 
 class Spectra(NamedTuple):
-    """The backgrounds in bands of the cosine transform, (bands, rows)."""
+    """The backgrounds at evenly spaced frequencies up to Nyquist's, (frequencies, rows)."""
 
-    starts: np.ndarray  # (bands,): the first frequency of each
     precision: np.ndarray
     gain: np.ndarray  # the spectrum of ongoing activity over that of the series
 
@@ -131,13 +132,7 @@ def _backgrounds(
     tails = np.pad(filters, ((0, 0), (0, lags)))[:, 1 + np.add.outer(range(lags), range(lags))]
     gram = np.fft.irfft(precision * gain)
     running = np.cumsum(2 * gram[:, :longest], axis=1) - gram[:, :1]
-    edges = np.linspace(0, n_scans, min(n_scans, _MOST_BANDS) + 1).round().astype(int)
-    centres = np.round((edges[:-1] + edges[1:] - 1) * size / (4 * n_scans)).astype(int)
-    spectra = Spectra(
-        edges[:-1],
-        (1 / spectrum[:, centres]).T.astype(np.float32, "C"),
-        (activity / spectrum)[:, centres].T.astype(np.float32, "C"),
-    )
+    spectra = Spectra(*(x.T.astype(np.float32, "C") for x in (1 / spectrum, activity / spectrum)))
     return spectra, Backgrounds(
         taps=np.fft.irfft(precision)[:, : lags + 1].astype(np.float32),
         corners=(tails @ tails).astype(np.float32),
@@ -183,7 +178,7 @@ def _marks(hrf: np.ndarray, n_scans: int, tr: float) -> Marks:
 
 
 def build_prior(hrf: np.ndarray, n_scans: int, tr: float) -> Prior:
-    """The tables for one HRF, sampled at the TR. They take at most 4 MB at usual TRs."""
+    """The tables for one HRF, sampled at the TR. They take a few MB."""
     return _cached_prior(tuple(hrf[:n_scans]), n_scans, tr)
 
 

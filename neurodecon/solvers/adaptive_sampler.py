@@ -3,23 +3,25 @@
 A round draws the background, the nuisance and the typical sizes, then sweeps over the events.
 """
 
-from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64
 
 from neurodecon.solvers.adaptive_background import (
+    add_ongoing,
     apply_precision,
     draw_background,
     draw_nuisance,
     misfits,
-    ongoing_mean,
     slide,
 )
 from neurodecon.solvers.adaptive_events import (
     Events,
     Pools,
-    count_events,
+    add_responses,
+    clear_events,
+    draw_pools,
     draw_typical,
     fill_odds,
     move_events,
@@ -27,232 +29,246 @@ from neurodecon.solvers.adaptive_events import (
     toggle_events,
 )
 from neurodecon.solvers.adaptive_prior import (
-    NEGATIVE_PROBABILITY,
-    NOISES,
+    ATYPICAL_SIZE,
     RATE_SHAPES,
     Backgrounds,
     Marks,
     Prior,
     nuisance_factors,
 )
+from neurodecon.solvers.adaptive_start import largest_size, merge_events
+from neurodecon.solvers.adaptive_tally import (
+    ONGOING,
+    ROUNDS,
+    SUPPORT,
+    SUSTAINED_SIZE,
+    tally_background,
+    tally_events,
+)
 from neurodecon.solvers.compiled import inline, kernel
 
-_N_NOISES = len(NOISES)
-_POOL_SIZE = 1 << 15
-# A series has a variance of 1 here. Noise below this would be lost in float32's rounding.
-_LEAST_NOISE_VARIANCE = 1e-5
-
-# In the first rounds events are made likelier and have no ongoing activity to compete with. A
-# chain loses events that it does not need far sooner than it finds those that it lacks.
-_QUIET_ROUNDS, _EAGER_ROUNDS, _WARM_UP_ROUNDS = 2, 3, 5
+# In the first rounds the noise is as the Gaussian posterior has it, there is no ongoing activity,
+# and events are made likelier. A chain loses events that it does not need far sooner than it finds
+# those that it lacks.
+_QUIET_ROUNDS, _EAGER_ROUNDS = 2, 3
 _EAGER_COUNTS = np.array([4.0, 2.0, 0.0, 0.0])
-_FIRST_SIZE = 3.0
-KEPT_ROUNDS = 12
-# Faint events come and go, so a promising series with little support for them gets more sweeps.
-_SWEEPS, _DOUBTFUL_SWEEPS, _AMPLE_SUPPORT = 2, 8, 25.0
+_LEAST_FIRST_SIZE, _FIRST_SHARE_OF_LARGEST = 3.0, 0.85
+# The warm-up goes on for three more rounds whenever the background's power falls by a fifth.
+_WARM_UP_ROUNDS, _LONGEST_WARM_UP, _STILL_FALLING = 5, 25, 0.8
+_OVERSHOOT = 0.6
 
-# Posterior means per scan. BRIEF and SUSTAINED are probabilities, and their _SIZE rows hold
-# probability times least-squares height.
-ISOLATED, EPISODES, ONGOING, SQUARE, BRIEF, BRIEF_SIZE, SUSTAINED, SUSTAINED_SIZE = range(8)
-# Posterior means per series. A _POWER is the mean square of that part's response.
-NOISE_POWER, BRIEF_POWER, SUSTAINED_POWER, ONGOING_POWER = range(4)
-AUTOCORRELATION, UNRESOLVED, SUPPORT = range(4, 7)
+# A series' score is its skew plus this much of the chain's support for its events.
+SUPPORT_WEIGHT = 0.2
+# Effort goes where it changes the answer: least to a series with a low score, whose chain will
+# count for little, and most to one with faint events, which come and go.
+_LOW_SCORE, _PROMISING_SCORE, _AMPLE_SUPPORT = 1.3, 2.0, 22.0
+_FEW_ROUNDS, _ROUNDS, _DOUBTFUL_ROUNDS = 3, 11, 18
+_SWEEPS, _DOUBTFUL_SWEEPS = 2, 8
 
 
-@lru_cache(maxsize=4)
-def _pools(proposal: tuple[float, ...], kinds: tuple[int, ...]) -> Pools:
-    rng = np.random.default_rng(0)
-    quantiles = (np.arange(_POOL_SIZE) + 0.5) / _POOL_SIZE
-    shares = [np.where(np.array(kinds) % 2 == sustained, proposal, 0) for sustained in (0, 1)]
-    return Pools(
-        rng.permutation(np.log(quantiles)).astype(np.float32),
-        rng.permutation(-np.log(-np.log(quantiles))).astype(np.float32),
-        rng.standard_normal(_POOL_SIZE, np.float32),
-        np.array([np.searchsorted(np.cumsum(share), quantiles) for share in shares], np.int16),
-    )
+class Hints(NamedTuple):
+    """What the Gaussian posterior tells a chain, per series."""
+
+    noise_row: np.ndarray
+    noise_power: np.ndarray
+    sign: np.ndarray  # of the events to start from
+    skew: np.ndarray  # as it counts for the score
+
+
+class _Model(NamedTuple):
+    hrf: np.ndarray  # padded for `slide`
+    backgrounds: Backgrounds
+    marks: Marks
+    pools: Pools
+    jitter: np.ndarray  # these three are for `misfits` and `draw_background`
+    taps_by_lag: np.ndarray
+    penalty: np.ndarray
+    log_counts: np.ndarray  # (eager, kind, count): the log of the count plus the rate's shape
+    regressors: np.ndarray  # (k, scans)
+    factors: np.ndarray
+    positive: bool
+    patience: int
+
+
+class _Buffers(NamedTuple):
+    residual: np.ndarray  # the series without its events and nuisance, with margins
+    weighted: np.ndarray  # Σ⁻¹ times that
+    taps: np.ndarray
+    misfit: np.ndarray
+    step: np.ndarray
+    typical: np.ndarray  # the peak of a typical response, brief and sustained
+    atypical: np.ndarray  # the spread of the others' peaks
+    units: np.ndarray  # the same for one standard error
 
 
 @inline
-def _add_responses(events: Events, tables: Marks, sign: float, residual: np.ndarray) -> None:
-    n_scans = residual.size - 2 * tables.margin
-    for event in range(count_events(events)):
-        t = events.onsets[event]
-        duration, first = uint64(tables.duration[events.marks[t]]), uint64(tables.margin + t)
-        height = np.float32(sign * events.heights[t])
-        for i in range(uint64(min(tables.responses.shape[1], n_scans - t))):
-            residual[first + i] += height * tables.responses[duration, i]
+def _redraw_background(
+    model: _Model, buffers: _Buffers, match: np.ndarray, turn: int, row: int, variance: float
+) -> tuple[int, float]:
+    """Draw the background's row, its noise variance and the nuisance; bring `match` up to date."""
+    backgrounds, margin, hrf = model.backgrounds, model.marks.margin, model.hrf
+    residual, weighted, misfit = buffers.residual, buffers.weighted, buffers.misfit
+    n_scans = residual.size - 2 * margin
+    if turn >= _QUIET_ROUNDS:
+        misfits(model.taps_by_lag, residual, margin, n_scans, misfit)
+        row = draw_background(misfit, model.penalty, model.jitter)
+        variance = misfit[row] / np.random.chisquare(n_scans)
+    taps, corner, lags = backgrounds.taps[row], backgrounds.corners[row], backgrounds.n_lags[row]
+    apply_precision(taps, corner, lags, residual, margin, buffers.taps, weighted)
+    noise, overshoot = np.sqrt(variance), _OVERSHOOT if turn else 0.0
+    factor, step = model.factors[row], buffers.step
+    draw_nuisance(model.regressors, factor, noise, overshoot, weighted, margin, step, residual)
+    apply_precision(taps, corner, lags, residual, margin, buffers.taps, weighted)
+    slide(hrf, hrf.size, weighted, margin - hrf.size, match, margin - hrf.size, n_scans + hrf.size)
+    return row, variance
 
 
 @inline
-def _has_company(events: Events, tables: Marks, event: int) -> bool:
-    """Whether another event of the same sign and of some size is near a brief one."""
-    onset = events.onsets[event]
-    for other in range(max(event - 2, 0), min(event + 3, count_events(events))):
-        start = events.onsets[other]
-        duration = tables.duration[events.marks[start]]
-        near = other != event and start - tables.near <= onset < start + duration + tables.near
-        if near and 3 * events.heights[start] * tables.peaks[duration] / events.heights[onset] > 1:
-            return True
-    return False
-
-
-@inline
-def _record(
+def _redraw_sizes(
+    model: _Model,
+    buffers: _Buffers,
     events: Events,
-    tables: Marks,
-    energy: np.ndarray,
-    weight: float,
-    scans: np.ndarray,
-    totals: np.ndarray,
+    row: int,
+    variance: float,
+    turn: int,
+    sign: int,
 ) -> None:
-    """Add a draw of the events to the sums."""
-    for event in range(count_events(events)):
-        onset = events.onsets[event]
-        duration, height = tables.duration[events.marks[onset]], events.heights[onset]
-        unexplained = 0.0
-        for t in range(onset, onset + duration):
-            unexplained += events.match[uint64(tables.margin + t)]
-        unshrunk = height + unexplained / energy[duration]
-        totals[BRIEF_POWER + (duration > 1)] += weight * height**2 * tables.powers[duration]
-        row = uint64(SUSTAINED if duration > 1 else BRIEF)
-        part = uint64(EPISODES if duration > 1 or _has_company(events, tables, event) else ISOLATED)
-        for t in range(uint64(onset), uint64(onset + duration)):
-            scans[part, t] += weight * height
-            scans[SQUARE, t] += weight * height * height
-            scans[row, t] += weight
-            scans[row + uint64(1), t] += weight * unshrunk
+    """Draw the typical sizes, and tabulate the odds of events under them."""
+    marks, energy = model.marks, model.backgrounds.energy[row]
+    typical, units = buffers.typical, buffers.units
+    for kind in range(2):
+        if turn == 0:
+            duration = marks.reference if kind else 1
+            units[kind] = marks.peaks[duration] * np.sqrt(variance / energy[duration])
+            largest = largest_size(events, marks, duration, energy[duration], sign)
+            size = max(_LEAST_FIRST_SIZE * units[kind], _FIRST_SHARE_OF_LARGEST * largest)
+            typical[kind] = sign * size
+            buffers.atypical[kind] = max(ATYPICAL_SIZE * units[kind], size)
+        elif turn >= _QUIET_ROUNDS:
+            gumbel, positive = model.pools.gumbel, model.positive
+            typical[kind] = draw_typical(events, marks, gumbel, kind, units[kind], positive)
+    fill_odds(events.odds, marks, energy, variance, typical, buffers.atypical)
+
+
+@inline
+def _sweep(
+    model: _Model, events: Events, row: int, eager: bool, thorough: bool, merge: bool
+) -> float:
+    """Draw the events once, and return the support for them.
+
+    Sustained events cost more to draw, so only a `thorough` sweep adds, drops or stretches them.
+    """
+    marks, pools, positive = model.marks, model.pools, model.positive
+    overlap, priors = model.backgrounds.overlap[row], model.log_counts[int(eager)]
+    band, support = model.hrf.size + model.backgrounds.n_lags[row] - 1, 0.0
+    for sustained in range(1 + thorough):
+        if sustained and merge:
+            merge_events(events, marks, overlap, band, model.log_counts[0], positive)
+        support += toggle_events(events, marks, pools, overlap, band, priors, sustained, positive)
+    move_events(events, marks, pools, overlap, band, priors, thorough, positive)
+    return support
 
 
 @kernel
 def _run_chains(
+    model: _Model,
+    buffers: _Buffers,
+    events: Events,
     data: np.ndarray,
     seeds: np.ndarray,
-    promising: np.ndarray,
-    hrf: np.ndarray,
-    backgrounds: Backgrounds,
-    tables: Marks,
-    pools: Pools,
-    jitter: np.ndarray,
-    taps_by_lag: np.ndarray,
-    penalty: np.ndarray,
-    log_counts: np.ndarray,
-    regressors: np.ndarray,
-    factors: np.ndarray,
-    log_negative: float,
-    events: Events,
-    series_buffers: np.ndarray,
-    small_buffers: np.ndarray,
+    hints: Hints,
     scans: np.ndarray,
     totals: np.ndarray,
-    n_kept: int,
 ) -> None:
-    n_scans, margin, positive = data.shape[1], tables.margin, log_negative == -np.inf
-    size, match = events.match.size, events.match
-    residual, weighted = series_buffers[0, :size], series_buffers[1, :size]
-    work, ongoing = series_buffers[2], series_buffers[3, :n_scans]
-    misfit = series_buffers[4, : penalty.size]
-    typical, units, step = small_buffers[0], small_buffers[1], small_buffers[2]
-
+    backgrounds, marks = model.backgrounds, model.marks
     for series in range(len(data)):
         np.random.seed(seeds[series])
-        for t in range(n_scans):
-            residual[uint64(margin + t)] = data[series, t]
-        events.marks[:], events.counts[:] = 0, 0
-        sums, total, usual = scans[series], totals[series], 0.0
-        for turn in range(_WARM_UP_ROUNDS + n_kept):
-            kept = turn >= _WARM_UP_ROUNDS
-            misfits(taps_by_lag, residual, margin, n_scans, misfit)
-            n_rows = _N_NOISES if turn < _QUIET_ROUNDS else misfit.size
-            row = draw_background(misfit, penalty, jitter, n_rows)
-            variance = max(misfit[row] / np.random.chisquare(n_scans), _LEAST_NOISE_VARIANCE)
-            taps, corner = backgrounds.taps[row], backgrounds.corners[row]
-            lags, energy = backgrounds.n_lags[row], backgrounds.energy[row]
-            noise = np.sqrt(variance)
-            for refresh in range(2):
-                apply_precision(taps, corner, lags, residual, margin, n_scans, work, weighted)
-                if not refresh:
-                    draw_nuisance(regressors, factors[row], noise, weighted, margin, step, residual)
-            before = margin - hrf.size
-            slide(hrf, hrf.size, weighted, before, match, before, n_scans + hrf.size)
+        for t in range(data.shape[1]):
+            buffers.residual[uint64(marks.margin + t)] = data[series, t]
+        clear_events(events)
+        row, variance = hints.noise_row[series], hints.noise_power[series]
+        sums, total = scans[series], totals[series]
+        warm_up, lowest, doubtful = _WARM_UP_ROUNDS, np.inf, False
+        for turn in range(_LONGEST_WARM_UP + _DOUBTFUL_ROUNDS * model.patience):
+            row, variance = _redraw_background(model, buffers, events.match, turn, row, variance)
+            _redraw_sizes(model, buffers, events, row, variance, turn, hints.sign[series])
+            power = variance * (1 + backgrounds.ratio[row])
+            if _QUIET_ROUNDS <= turn <= warm_up and power < _STILL_FALLING * lowest:
+                warm_up, lowest = min(turn + 3, _LONGEST_WARM_UP), power
+            kept = turn >= warm_up
+            if kept:
+                tally_background(backgrounds, row, variance, total)
+            if kept and backgrounds.ratio[row] > 0:
+                decay, scale = backgrounds.decay[row], backgrounds.variance[row]
+                add_ongoing(events.match, marks.margin, model.hrf.size, decay, scale, sums[ONGOING])
+
+            n_sweeps = _DOUBTFUL_SWEEPS if doubtful else _SWEEPS
+            add_responses(events, marks, 1.0, buffers.residual)
+            for sweep in range(n_sweeps):
+                thorough, merge = sweep == 0 or sweep == n_sweeps // 2, sweep > 0 and not kept
+                support = _sweep(model, events, row, turn < _EAGER_ROUNDS, thorough, merge)
+                if kept:
+                    total[SUPPORT] += thorough * support / 2
+                    tally_events(events, marks, backgrounds.energy[row], 1 / n_sweeps, sums, total)
+            add_responses(events, marks, -1.0, buffers.residual)
 
             if kept:
-                if backgrounds.ratio[row] > 0:
-                    decay, power = backgrounds.decay[row], backgrounds.variance[row]
-                    ongoing_mean(match, margin, hrf.size, decay, power, ongoing)
-                    for t in range(n_scans):
-                        sums[ONGOING, t] += ongoing[t]
-                total[NOISE_POWER] += variance
-                total[AUTOCORRELATION] += backgrounds.autocorrelation[row]
-                total[UNRESOLVED] += variance * backgrounds.unresolved[row]
-                total[ONGOING_POWER] += variance * backgrounds.ratio[row]
-
-            for kind in range(2):
-                if turn == 0:
-                    duration = tables.reference if kind else 1
-                    units[kind] = noise * tables.peaks[duration] / np.sqrt(energy[duration])
-                    typical[kind] = _FIRST_SIZE * units[kind]
-                elif turn >= _QUIET_ROUNDS:
-                    typical[kind] = draw_typical(
-                        events, tables, pools.gumbel, kind, units[kind], log_negative
-                    )
-            fill_odds(events.odds, tables, energy, variance, typical, units)
-
-            overlap, band = backgrounds.overlap[row], hrf.size + lags - 1
-            priors = log_counts[int(turn < _EAGER_ROUNDS)]
-            doubtful = kept and promising[series] and usual < _AMPLE_SUPPORT
-            n_sweeps = _DOUBTFUL_SWEEPS if doubtful else _SWEEPS
-            _add_responses(events, tables, 1.0, residual)
-            for sweep in range(n_sweeps):
-                # Sustained events cost more to draw, and get two turns however many sweeps.
-                thorough = sweep == 0 or sweep == n_sweeps // 2
-                support = 0.0
-                for sustained in range(1 + thorough):
-                    support += toggle_events(
-                        events, tables, pools, overlap, band, priors, sustained, positive
-                    )
-                move_events(events, tables, pools, overlap, band, priors, thorough, positive)
-                if thorough:
-                    usual += 0.25 * (support - usual)
-                    total[SUPPORT] += 0.5 * support * kept
-                if kept:
-                    _record(events, tables, energy, 1 / n_sweeps, sums, total)
-            _add_responses(events, tables, -1.0, residual)
+                support = total[SUPPORT] / total[ROUNDS]
+                score = hints.skew[series] + SUPPORT_WEIGHT * support
+                doubtful = score > _PROMISING_SCORE and support < _AMPLE_SUPPORT
+                needed = _ROUNDS if score > _LOW_SCORE else _FEW_ROUNDS
+                if total[ROUNDS] >= model.patience * (_DOUBTFUL_ROUNDS if doubtful else needed):
+                    break
 
 
 class Sampler:
-    """Runs chains, on one thread, for a prior and an orthonormal (scans, k) nuisance."""
+    """Runs chains, on one thread, for a prior and an orthonormal (scans, k) nuisance.
 
-    def __init__(self, prior: Prior, nuisance: np.ndarray, positive: bool = False) -> None:
+    `patience` multiplies the number of rounds that are kept.
+    """
+
+    def __init__(
+        self, prior: Prior, nuisance: np.ndarray, positive: bool = False, patience: int = 1
+    ) -> None:
         backgrounds, marks, n_scans = prior.backgrounds, prior.marks, len(nuisance)
-        pools, size = _pools(tuple(marks.proposal), tuple(marks.kind)), n_scans + 2 * marks.margin
+        pools = draw_pools(tuple(marks.proposal), tuple(marks.kind))
         penalty = np.exp((backgrounds.log_determinant - 2 * backgrounds.log_prior) / n_scans)
         shapes = np.array([RATE_SHAPES, RATE_SHAPES + _EAGER_COUNTS])
-        self._arguments = (
-            np.pad(prior.hrf, (0, -prior.hrf.size % 4)),
-            backgrounds,
-            marks,
-            pools,
-            np.exp(pools.gumbel * np.float32(-2 / n_scans)),
-            np.ascontiguousarray(backgrounds.taps.T),
-            penalty.astype(np.float32),
-            np.log(shapes[..., None] + np.arange(n_scans + 1)),
-            np.ascontiguousarray(nuisance.T, np.float32),
-            nuisance_factors(backgrounds, nuisance),
-            -np.inf if positive else np.log(NEGATIVE_PROBABILITY / (1 - NEGATIVE_PROBABILITY)),
-            new_events(marks, n_scans),
-            np.zeros((5, max(size, penalty.size)), np.float32),
-            np.zeros((3, max(nuisance.shape[1], 2))),
+        self._model = _Model(
+            hrf=np.pad(prior.hrf, (0, -prior.hrf.size % 4)),
+            backgrounds=backgrounds,
+            marks=marks,
+            pools=pools,
+            jitter=np.exp(pools.gumbel * np.float32(-2 / n_scans)),
+            taps_by_lag=np.ascontiguousarray(backgrounds.taps.T),
+            penalty=penalty.astype(np.float32),
+            log_counts=np.log(shapes[..., None] + np.arange(n_scans + 1)),
+            regressors=np.ascontiguousarray(nuisance.T, np.float32),
+            factors=nuisance_factors(backgrounds, nuisance),
+            positive=bool(positive),
+            patience=patience,
+        )
+        self._events = new_events(marks, n_scans)
+        self._buffers = _Buffers(
+            residual=np.zeros_like(self._events.match),
+            weighted=np.zeros_like(self._events.match),
+            taps=np.zeros(2 * backgrounds.taps.shape[1] + 4, np.float32),
+            misfit=np.zeros(penalty.size, np.float32),
+            step=np.zeros(nuisance.shape[1]),
+            typical=np.zeros(2),
+            atypical=np.zeros(2),
+            units=np.zeros(2),
         )
 
     def means(
-        self, data: np.ndarray, seeds: np.ndarray, promising: np.ndarray, n_kept: int = KEPT_ROUNDS
+        self, data: np.ndarray, seeds: np.ndarray, hints: Hints
     ) -> tuple[np.ndarray, np.ndarray]:
         """Posterior means for float32 (series, scans) data of unit variance.
 
         Returns those per scan, (rows, series, scans), and those per series, (rows, series, 1).
         """
         scans = np.zeros((len(data), SUSTAINED_SIZE + 1, data.shape[1]), np.float32)
-        totals = np.zeros((len(data), SUPPORT + 1))
-        _run_chains(data, seeds, promising, *self._arguments, scans, totals, n_kept)
-        scans /= np.float32(n_kept)
-        return scans.swapaxes(0, 1), (totals.T[..., None] / n_kept).astype(np.float32)
+        totals = np.zeros((len(data), ROUNDS + 1))
+        _run_chains(self._model, self._buffers, self._events, data, seeds, hints, scans, totals)
+        sums = totals.T[..., None].astype(np.float32)
+        return scans.swapaxes(0, 1) / sums[ROUNDS], sums / sums[ROUNDS]

@@ -1,5 +1,6 @@
 """The `sparse` command with its default criterion, `adaptive`."""
 
+import logging
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ from neurodecon.hrf.design import cached_design
 from neurodecon.reports.adaptive import activity_bands
 from neurodecon.reports.page import Report
 from neurodecon.solvers.adaptive import AdaptiveSettings, deconvolve
+from neurodecon.solvers.adaptive_null import score_threshold
 from neurodecon.workflows.acquisition import Acquisition
 from neurodecon.workflows.bold import Bold
 from neurodecon.workflows.chunks import Arrays, Fits, fit_in_chunks
@@ -30,6 +32,8 @@ from neurodecon.workflows.illustration import (
 from neurodecon.workflows.job import Context, Job, Plan
 from neurodecon.workflows.settings import Options, Preparation, Selection
 
+log = logging.getLogger(__name__)
+
 _OWN_OUTPUTS = ("events", "uncertainty", "autocorrelation", "sparsity")
 # The options that need a penalty λ: why adaptive has no use for each, and a criterion that has.
 _REFUSED = {
@@ -38,8 +42,6 @@ _REFUSED = {
     "weights": ("has no penalty to weight", "factor"),
     "factor": ("has no penalty to set", "factor"),
     "pcg": ("has no penalty to set", "pcg"),
-    "max_iter": ("takes a fixed number of steps", "bic"),
-    "tol": ("takes a fixed number of steps", "bic"),
 }
 
 
@@ -52,6 +54,8 @@ def make_adaptive_jobs(options: Options) -> list[Job]:
                 f"{flag} does not apply to criterion adaptive{role} which {reason}. "
                 f"Drop {flag}, or choose a criterion that uses it, such as --criterion {criterion}."
             )
+    for name in sorted(options.given & {"max_iter", "tol"}):
+        log.warning("--%s has no effect on criterion adaptive.", name.replace("_", "-"))
     settings = options.build(AdaptiveSettings)
     settings.check()
     preparation, hrf = options.build(Preparation), options.build(HrfChoice)
@@ -65,10 +69,11 @@ def fit_chunk(
     tr: float,
     echo_times: tuple[float, ...] | None,
     settings: AdaptiveSettings,
+    threshold: float,
     nuisance: np.ndarray,
 ) -> Arrays:
     design = cached_design(hrf, len(nuisance), echo_times)
-    found = deconvolve(design, tr, data, settings, nuisance)
+    found = deconvolve(design, tr, data, settings, threshold, nuisance)
     own = {key: getattr(found, key) for key in (*_OWN_OUTPUTS, "noise")}
     return describe_estimate(design, data, found.activity, nuisance) | own
 
@@ -86,11 +91,16 @@ class AdaptiveJob(DeconvolutionJob):
         return chunked_plan(acquisition, outputs, 200e6 if self.hrf.is_fitted else 0)
 
     def fit(self, context: Context, bold: Bold, hrfs: Hrfs) -> None:
+        threshold = score_threshold(
+            hrfs.kernels, bold.n_scans, bold.tr, self.settings, bold.nuisance
+        )
+        context.writer.metadata["ScoreThreshold"] = threshold
         fit = partial(
             fit_chunk,
             tr=bold.tr,
             echo_times=bold.echo_times,
             settings=self.settings,
+            threshold=threshold,
             nuisance=bold.nuisance,
         )
         fits = fit_in_chunks(context, bold, fit, hrfs=hrfs)
