@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 from neurodecon.hrf.impulse import HRF_SECONDS
 from neurodecon.hrf.stimuli import BRIEF_SECONDS, Stimuli
 
-_KNOTS = np.array([0, 0.75, 1.5, 2.25, *range(3, 13), 14, 16, 18, 21, 24, 28, HRF_SECONDS])
+_KNOTS = np.array([0, 0.3, 0.9, 1.6, 2.3, *range(3, 13), 14, 16, 18, 21, 24, 28, HRF_SECONDS])
 N_SPLINES = _KNOTS.size + 2
 SPLINES = BSpline(np.pad(_KNOTS, 3, mode="edge"), np.eye(N_SPLINES), 3)
 _INTEGRALS = SPLINES.antiderivative()
