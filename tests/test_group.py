@@ -1,6 +1,7 @@
 """The group level."""
 
 import json
+import pickle
 import re
 import shutil
 from urllib.parse import unquote
@@ -15,7 +16,9 @@ from trees import QUICK, every_method, put_in_space, results
 from neurodecon.io.records import Record
 from neurodecon.simulation.bold import Study, simulate_bold
 from neurodecon.simulation.speech import simulate_speech
+from neurodecon.workflows.attempt import Attempt
 from neurodecon.workflows.group_runs import Entry, flag_odd_settings, flag_outliers
+from neurodecon.workflows.job import Pool
 from neurodecon_cli.main import METHODS
 
 RUNS = ("sub-01*run-1", "sub-01*run-2", "sub-02*run-1")
@@ -233,16 +236,25 @@ def test_response_functions_of_tables(tmp_path):
     np.testing.assert_allclose(scores[0], np.mean(scores[1:], axis=0), atol=1e-8)
 
 
+def sent(thing):
+    return pickle.loads(pickle.dumps(thing))
+
+
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    """One tree with both levels of every method. Only the first has reports of runs."""
+    """One tree with both levels of every method. Jobs and chunks are pickled, as for workers."""
     folder = tmp_path_factory.mktemp("study")
     methods = every_method(folder)
     assert tuple(methods) == METHODS
-    for method, (dataset, options) in methods.items():
-        report = ["--no-report"] * (method != "sparse")
-        run(method, dataset, folder / "out", "participant", *options, *report)
-        run(method, dataset, folder / "out", "group", *["--no-report"] * (method in METHODS[1:4]))
+    run_job, run_chunks = Attempt.run, Pool.run
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Attempt, "run", lambda attempt: run_job(sent(attempt)))
+        patch.setattr(Pool, "run", lambda pool, task, *rest: run_chunks(pool, sent(task), *rest))
+        for method, (dataset, options) in methods.items():
+            of_runs = [] if method == "sparse" else ["--no-report"]
+            of_group = [] if method in ("sparse", "hrf-fit", "iem") else ["--no-report"]
+            run(method, dataset, folder / "out", "participant", *options, *of_runs)
+            run(method, dataset, folder / "out", "group", *of_group)
     return folder / "out"
 
 

@@ -97,7 +97,8 @@ def curves(
         return list(rows.groupby(column, sort=False))[:most] if column else [("", rows)]
 
     panels = split(table, panel, MOST_PANELS)
-    figure, axes = _panels(len(panels), 2.9)
+    # ROIs are there to be compared; features each have units of their own.
+    figure, axes = _panels(len(panels), 2.9, sharey=panel == "roi")
     colours: dict[str, str] = {}
     handles = {}
     for axis, (title, rows) in zip(axes, panels, strict=True):
