@@ -80,21 +80,19 @@ def read(folder: Path, pattern: str) -> np.ndarray:
     return values.reshape(-1, values.shape[-1]).T
 
 
-def save_run(path: Path, bold: np.ndarray) -> Path:
-    save_volume(path, (1000 + 10 * bold.T).reshape(10, 10, -1, SCANS), TR)
-    return path
+def save_run(folder: Path, bold: np.ndarray) -> tuple[object, ...]:
+    """The options that name the saved run, and send results to its folder."""
+    volumes = (1000 + 10 * bold.T).reshape(10, 10, -1, SCANS)
+    save_volume(folder / "bold.nii", volumes, TR)
+    save_volume(folder / "mask.nii", np.ones(volumes.shape[:3], bool))
+    return "-i", folder / "bold.nii", "-m", folder / "mask.nii", "-d", folder, "--no-report", "-q"
 
 
 def memory(folder: Path) -> Rows:
-    run = save_run(
-        folder / "memory.nii", spikes(np.random.default_rng(1), SCANS, 100, TR, SNR).bold
-    )
+    files = save_run(folder / "memory", spikes(np.random.default_rng(1), SCANS, 100, TR, SNR).bold)
     for count in (10, 400):
-        flags = ("--n-surrogates", count, "--label", f"n{count}", "--no-report", "-j", 1)
-        yield [
-            count,
-            measure_command("stability", "-i", run, "-d", folder / "out", *flags, "-q").peak_gb,
-        ]
+        flags = ("--n-surrogates", count, "--overwrite", "-j", 1)
+        yield [count, measure_command("stability", *files, *flags).peak_gb]
 
 
 def recovery(folder: Path) -> Rows:
@@ -104,16 +102,14 @@ def recovery(folder: Path) -> Rows:
     for snr in (3, 6):
         rng = np.random.default_rng(2)
         activity, bold = spikes(rng, SCANS, 100, TR, snr)
-        run = save_run(
-            folder / f"snr{snr}.nii", np.hstack([bold, rng.normal(0, 1 / snr, bold.shape)])
-        )
-        files = ("-i", run, "-d", folder / run.stem, "--no-report", "-q")
+        place = folder / f"snr{snr}"
+        files = save_run(place, np.hstack([bold, rng.normal(0, 1 / snr, bold.shape)]))
         measure_command("stability", *files)
         for percentile in (95, 90):
             flags = ("--reference", reference, "-thr", percentile, "--overwrite")
             measure_command("auc-to-estimates", *files, *flags)
             found, events = (
-                read(folder / run.stem, "*aucActivity_bold.nii.gz")[:, :100],
+                read(place, "*aucActivity_bold.nii.gz")[:, :100],
                 activity > 0,
             )
             near = (found > 0) | np.roll(found > 0, 1, 0) | np.roll(found > 0, -1, 0)

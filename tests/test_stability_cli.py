@@ -327,3 +327,20 @@ def test_on_the_localizer_events_follow_the_sounds(real_data, tmp_path):
     onsets = events.onset[events.trial_type.str.contains("audio")].to_numpy()
     heard = np.abs(counts.onset.to_numpy()[:, None] - onsets).min(axis=1) <= 1.2
     assert counts.positive[heard].mean() > 2 * counts.positive[~heard].mean()
+
+
+def test_a_thresholded_auc_can_be_refitted_but_other_outputs_are_refused(files):
+    folder = files[0]
+    estimate(folder, "-thr", 0.5)
+    again = (
+        "auc-to-estimates",
+        "-i",
+        folder / "bold.nii.gz",
+        "-d",
+        folder / "again",
+        "--no-report",
+    )
+    assert "not an AUC" in run(*again, "-a", only(folder, "*Activity_bold.nii.gz"), status=1)
+    run(*again, "-a", only(folder, "*Thresholded_bold.nii.gz"), "-thr", 0)
+    first, second = (load(folder / name, "*Activity_bold.nii.gz") for name in ("out", "again"))
+    np.testing.assert_array_equal(first, second)

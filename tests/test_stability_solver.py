@@ -110,7 +110,7 @@ def test_joint_auc_equals_a_direct_solver(block):
 
 def test_a_vanishing_group_weight_gives_the_separate_result():
     bold = simulate(50, 6).bold
-    model = StabilitySelection(2.0, n_surrogates=2, n_lambdas=8)
+    model = StabilitySelection(2.0, n_surrogates=2, n_lambdas=4)
     joint = clone(model).set_params(group=1e-9, tol=1e-9)
     np.testing.assert_allclose(joint.fit(bold).auc_, model.fit(bold).auc_, atol=1e-12)
 

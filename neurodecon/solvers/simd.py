@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba import extending, types
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
 _INDEX = ir.IntType(32)
+# An intrinsic is called without the first argument that it is declared with.
+intrinsic: Any = extending.intrinsic
 
 
 class _Lanes(types.Type):

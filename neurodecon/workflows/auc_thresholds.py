@@ -89,7 +89,7 @@ def _read_auc(
                 f"{source.path} holds NaN or infinity inside the mask. Give the mask that it was "
                 "computed in."
             )
-        n_outside += np.count_nonzero((values < 0) | (values > 1 + 1e-4))
+        n_outside += int(np.count_nonzero((values < 0) | (values > 1 + 1e-4)))
         if len(slab):
             auc.write_rows(row, values)
             others[row : row + len(slab)] = slab.take(extra, axis=1)
@@ -136,7 +136,7 @@ class ThresholdRule:
                 "A threshold of %g is not a percentile, so %s is not used.",
                 *(self.threshold, self.reference.name),
             )
-        return 2 * n_scans * int(np.count_nonzero(reference.region))
+        return 0 if reference.region is None else 2 * n_scans * int(reference.region.sum())
 
     def _reference(self, acquisition: Acquisition) -> Reference:
         return read_reference(self.reference, acquisition) if self.reference else Reference()

@@ -87,10 +87,13 @@ class _Refused(Job):
     folder: Path
     reason: str
 
-    def _refuse(self, *_: object) -> NoReturn:
+    def check(self) -> NoReturn:
         raise InputError(self.reason)
 
-    inputs = parameters = check = run = _refuse
+    inputs = parameters = check
+
+    def run(self, context: Context) -> None:
+        self.check()
 
 
 def fit_chunk(
