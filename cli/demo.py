@@ -1,6 +1,5 @@
 """The `demo` command."""
 
-import os
 import shlex
 from pathlib import Path
 
@@ -10,9 +9,33 @@ from .launch import session
 from .parsing import PATH, Command
 
 
-def _steps(bold: Path, results: Path) -> list[list[object]]:
-    dataset = [bold, results, "participant", "--confounds", "motion"]
-    return [["sparse", *dataset]]
+def _steps(demo: Path) -> list[list[object]]:
+    out, bold, memory, speech = (
+        demo / "derivatives",
+        demo / "bold",
+        demo / "memory",
+        demo / "speech",
+    )
+    first = [bold, out, "participant", "--participant-label", "01"]
+    motion = ["--confounds", "motion"]
+    return [
+        ["sparse", bold, out, "participant", *motion],
+        ["sparse", bold, out, "group"],
+        ["stability", *first, *motion],
+        ["auc-to-estimates", *first, "--reference", bold / "truth" / "silent_mask.nii.gz"],
+        ["lowrank", demo / "artefacts", out, "participant", "--debias"],
+        ["hrf-fit", *first, *motion],
+        [
+            *("mtrf", "-i", *sorted(speech.glob("trial*_response.tsv"))),
+            *("-s", *sorted(speech.glob("trial*_stimulus.tsv"))),
+            *("-o", "speech", "-d", out, "--n-permutations", 99),
+        ],
+        [
+            *("iem", memory, out, "participant", "--feature-column", "angle"),
+            *("--atlas", memory / "truth" / "regions.nii.gz"),
+            *("--train-task", "encoding", "--test-task", "memory", "--test-window", 6, 16),
+        ],
+    ]
 
 
 @click.command(
@@ -25,11 +48,12 @@ def _steps(bold: Path, results: Path) -> list[list[object]]:
 def demo(ctx: click.Context, out_dir: Path) -> None:
     """Simulate small datasets in OUT_DIR, run the methods on them, and name the reports."""
     with session({}, out_dir):
-        from neurodecon.simulation.bold import Study, simulate_bold
+        from neurodecon.simulation.demo import simulate_demo
 
-        simulate_bold(out_dir / "bold", Study())
-    folder = Path(os.path.relpath(out_dir)) if out_dir.is_relative_to(Path.cwd()) else out_dir
-    for step in _steps(folder / "bold", folder / "derivatives"):
+        simulate_demo(out_dir)
+    click.echo("A method compiles the first time that it runs, which can take half a minute.")
+    here = Path.cwd()
+    for step in _steps(out_dir.relative_to(here) if out_dir.is_relative_to(here) else out_dir):
         arguments = list(map(str, step))
         click.secho(f"\n$ neurodecon {shlex.join(arguments)}", bold=True)
         status = ctx.find_root().command.main(arguments, "neurodecon", standalone_mode=False)
