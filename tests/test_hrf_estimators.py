@@ -134,6 +134,16 @@ def test_held_out_scores_favour_the_fitted_hrf_and_not_noise():
     assert fit.r2_held_out_[25:35].mean() < 0
 
 
+def test_conditions_that_occur_once_are_not_predicted():
+    events = pd.DataFrame(
+        {"onset": [40, 190, 340, 490], "duration": 20, "trial_type": list("abcd")}
+    )
+    signal = task_signal(TIMES, events.onset, events.duration, PEAKS[::20])
+    fit = HRFEstimator(1.0, n_folds=4).fit(signal + np.sin(TIMES)[:, None], events)
+    assert (fit.r2_ > 0.5).all()
+    assert (np.abs(fit.r2_held_out_) < 0.2).all()
+
+
 def test_runs_share_the_hrf_when_a_condition_is_missing_from_one():
     (first, events_one), (second, events_two) = task(6), task(7)
     events_one["trial_type"], events_two["trial_type"] = ["a", "b"] * 12 + ["a"], "a"
@@ -296,6 +306,7 @@ def test_gpfa_chooses_the_latents_and_flags_unrelated_regions():
     fit = HemodynamicGPFA(1.0, None, "two-gamma").fit(np.c_[bold, rng.normal(size=500)])
     assert fit.timescales_.size == 2
     assert fit.fallback_.tolist() == [False] * 12 + [True]
+    assert fit.time_to_peak_[:12].mean() == pytest.approx(5, abs=0.1)
 
 
 def test_gpfa_says_what_is_wrong():

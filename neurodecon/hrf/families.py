@@ -30,8 +30,8 @@ PRIORS = {
     "onset": (0.0, 0.7, -2.0, 4.0),
     "shift": (0.0, 0.7, -2.0, 4.0),
 }
-_GRID = {
-    "delay": np.arange(3.0, 11.1, 0.5),
+_GRID: dict[str, tuple[float, ...]] = {
+    "delay": tuple(np.arange(3.0, 11.1, 0.5)),
     "dispersion": (0.55, 1.0, 1.45),
     "ratio": (1 / 6, 0.4),
 }

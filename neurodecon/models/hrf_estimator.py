@@ -155,7 +155,7 @@ class HRFEstimator(FittedCurves):
         )
         results = {key: np.concatenate([part[key] for part in parts], axis=-1) for key in parts[0]}
         for name in ("conditions_", "amplitudes_", "r2_held_out_", "r2_canonical_"):
-            vars(self).pop(name, None)  # of an earlier fit
+            self.__dict__.pop(name, None)  # of an earlier fit
         self._keep(results)
         if isinstance(model, EventModel):
             warn_unconverged(results["converged"], "Try a model with fewer parameters.")

@@ -106,6 +106,7 @@ class EventModel:
         flexible = self._regressors.reshape(n_scans, -1, N_SPLINES) @ common_shapes()
         self._noise = Autocorrelation(self._nuisances, flexible.reshape(n_scans, -1))
         self._folds = self._make_folds(n_folds)
+        self._trainable = [self._trainable_without(fold) for fold in self._folds]
         self._typical = [self._typical_response(pooled, name) for name in self.conditions]
         self._levels: dict[int, _Level] = {}
 
@@ -133,6 +134,15 @@ class EventModel:
         pieces = [np.array_split(np.arange(n_scans)[run], n_folds) for run in self._runs]
         return [np.concatenate(fold) for fold in zip(*pieces, strict=True)]
 
+    def _trainable_without(self, fold: np.ndarray) -> np.ndarray:
+        """Per column of the design: does enough of its condition lie outside the fold?
+
+        Filtering spreads a trace of each event over its run, and a fit to that alone would be wild.
+        """
+        columns = self._regressors.reshape(len(self._regressors), -1, N_SPLINES)
+        energy = (columns @ canonical_shape()) ** 2
+        return np.repeat(energy[fold].sum(axis=0) < 0.8 * energy.sum(axis=0), N_SPLINES)
+
     def _whitened(self, values: np.ndarray, level: int, bases: list[np.ndarray]) -> np.ndarray:
         pairs = zip(self._runs, bases, strict=True)
         parts = [project_out(basis, whiten(values[run], AR_LEVELS[level])) for run, basis in pairs]
@@ -142,7 +152,8 @@ class EventModel:
         if level not in self._levels:
             bases = [np.linalg.qr(whiten(n, AR_LEVELS[level]))[0] for n in self._nuisances]
             regressors = self._whitened(self._regressors, level, bases)
-            parts = [regressors, *(np.delete(regressors, fold, axis=0) for fold in self._folds)]
+            pairs = zip(self._folds, self._trainable, strict=True)
+            parts = [regressors, *(np.delete(regressors, f, axis=0) * kept for f, kept in pairs)]
             solvers = [
                 ShapeSolver(part.T @ part, self._dof * len(part) / len(regressors), self._family)
                 for part in parts
@@ -168,6 +179,7 @@ class EventModel:
         for index, (fold, solver) in enumerate(zip(self._folds, design.solvers[1:], strict=True)):
             training = zip(*parts[:index], *parts[index + 1 :], strict=True)
             products, squares = (np.sum(values, axis=0) for values in training)
+            products *= self._trainable[index].reshape(-1, N_SPLINES)
             fit = solver.fit(products, squares)
             explained[0] += self._explained(data, fold, fit.shapes, fit.amplitudes)
             amplitudes = solver.canonical_amplitudes(products)

@@ -127,8 +127,8 @@ class EventsJob(HrfJob):
         pairs = zip(self._stimuli(runs), runs, strict=True)
         stimuli = [events.reaching(run.timing.times) for events, run in pairs]
         chosen = join_stimuli(split_conditions(stimuli, self.trial_types)[0])
-        width, n_scans = N_SPLINES * np.unique(chosen.conditions).size, 0
-        n_nuisance = 0.0
+        width = N_SPLINES * np.unique(chosen.conditions).size
+        n_scans, n_nuisance = 0, 0.0
         for run in runs:
             n_scans += run.timing.n_frames
             seconds, cutoff = run.timing.n_frames * run.timing.step, self.preparation.high_pass

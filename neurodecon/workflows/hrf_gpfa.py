@@ -13,13 +13,13 @@ from neurodecon.io.fitted_hrfs import run_identity
 from neurodecon.io.regions import Regions
 from neurodecon.reports import hrf as figures
 from neurodecon.solvers.gpfa import (
-    LONGEST_TIMESCALE,
     MOST_CHOSEN_LATENTS,
     GpfaFit,
     check_sizes,
     fit_gpfa,
 )
 from neurodecon.solvers.gpfa_posterior import gap_length
+from neurodecon.solvers.gpfa_search import LONGEST_TIMESCALE
 from neurodecon.solvers.whitening import run_slices
 from neurodecon.workflows.acquisition import Acquisition
 from neurodecon.workflows.chunks import Fits
@@ -96,8 +96,8 @@ class GpfaJob(HrfJob):
         return (
             f"Regions were modelled as mixtures of {context.summary['n_latents']} Gaussian-process "
             f"latents{chosen}, each region with its own {kernel} HRF. A delay common to all "
-            "regions cannot be identified, so the mean time to peak was anchored to the canonical "
-            "HRF's 5 s: only differences between regions are estimated."
+            "regions cannot be identified, so the mean time to peak was anchored near the "
+            "canonical HRF's 5 s: only differences between regions are estimated."
         )
 
 

@@ -39,6 +39,7 @@ _MEDIANS = {
     "r2_held_out": "r2_held_out",
     "r2_canonical": "r2_held_out_canonical",
 }
+_USUAL_PEAKS = (3.0, 8.0)
 _DRAWN_CURVES = 2000
 
 
@@ -168,6 +169,12 @@ def _write(context: Context, bold: PooledBold, fits: Fits) -> None:
         log.warning(
             "%s: none of the %s shows a response, so all keep the canonical HRF.",
             *(context.name, geometry.noun),
+        )
+    elif not _USUAL_PEAKS[0] < context.summary["median_seconds_to_peak"] < _USUAL_PEAKS[1]:
+        log.warning(
+            "%s: the median HRF peaks at %.1f s, outside the usual %g to %g s. Check the TR. With "
+            "events, check StartTime and the onsets; without, sustained activity can be the cause.",
+            *(context.name, context.summary["median_seconds_to_peak"], *_USUAL_PEAKS),
         )
 
 
