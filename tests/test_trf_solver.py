@@ -244,6 +244,13 @@ def test_autocorrelated_noise_scores_zero_and_keeps_the_nominal_rate():
     assert (corrected <= 0.05).any(axis=1).sum() <= 3
 
 
+def test_drifts_too_slow_for_the_permutation_test_are_reported(recwarn):
+    rng, model = np.random.default_rng(0), TRF(0, 0.1, 50)
+    for pole, n_warnings in ((0.9, 0), (0.995, 1)):
+        model.cross_validate(*(smooth_noise(rng, 1500, n, pole=pole) for n in (1, 8)), 1)
+        assert sum("p-values may be too small" in str(w.message) for w in recwarn) == n_warnings
+
+
 def test_a_response_is_significant_whatever_the_job_count():
     stimuli, responses = simulate((200, 150))
     one, two = (

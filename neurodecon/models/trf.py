@@ -20,7 +20,7 @@ from neurodecon.solvers.trf import (
     Regression,
     memory_needed,
 )
-from neurodecon.solvers.trf_folds import draw_shifts, make_folds, single_fold
+from neurodecon.solvers.trf_folds import draw_shifts, drift_warning, make_folds, single_fold
 from neurodecon.solvers.trf_penalties import Penalties, make_penalties, redundancy_warning, spreads
 
 Trials = ArrayLike | Sequence[ArrayLike]
@@ -193,6 +193,13 @@ class TemporalResponseFunction(BaseEstimator):
             shifts = draw_shifts(regression.folds, n_permutations, self.random_state)
             found = validation.validate(regression, outputs, self.per_channel, shifts, n_jobs)
         warn_unconverged(found.solution.converged, "Raise max_iter or alpha.")
+        if n_permutations:
+            stretches = (
+                [trials[piece.trial][piece.start : piece.stop] for piece in regression.folds.pieces]
+                for trials in (regression.lagged.series, outputs)
+            )
+            if message := drift_warning(*stretches):
+                warnings.warn(message, stacklevel=2)
         corrected = validation.p_values(found.r, validation.highest(found.null))
         return Scores(found.r, corrected, validation.p_values(found.r, found.null))
 

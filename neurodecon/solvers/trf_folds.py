@@ -10,6 +10,8 @@ from neurodecon.solvers.lagged import Piece
 
 DEFAULT_FOLDS = 5
 _FEWEST_SAMPLES = 5
+# With fewer independent samples in a stretch, rotating it understates what chance can do.
+_FEWEST_INDEPENDENT = 12
 
 
 @dataclass(frozen=True)
@@ -93,3 +95,29 @@ def draw_shifts(folds: Folds, n_permutations: int, seed: int | None) -> np.ndarr
     """(permutations, pieces): by how many samples to rotate the outputs within each piece."""
     sizes = [piece.size for piece in folds.pieces]
     return np.random.default_rng(seed).integers(sizes, size=(n_permutations, len(sizes)))
+
+
+def _neighbour_correlation(stretches: Sequence[np.ndarray]) -> np.ndarray:
+    """Per column, between consecutive samples, from at most 10,000 of each stretch."""
+    together, total = np.zeros((2, stretches[0].shape[1]))
+    for stretch in stretches:
+        centred = stretch[:10_000] - stretch[:10_000].mean(axis=0)
+        together += np.einsum("tc,tc->c", centred[1:], centred[:-1]) * np.ptp(
+            centred, axis=0
+        ).astype(bool)
+        total += np.einsum("tc,tc->c", centred, centred)
+    return together / np.where(total > 0, total, np.inf)
+
+
+def drift_warning(inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> str | None:
+    """What to say if the folds' stretches, given here, are too short for the permutation test."""
+    slowness = _neighbour_correlation(inputs).max() * np.median(_neighbour_correlation(outputs))
+    lengths = [len(stretch) for stretch in outputs]
+    independent = np.average(lengths, weights=lengths) * (1 - slowness) / (1 + slowness)
+    if independent >= _FEWEST_INDEPENDENT:
+        return None
+    return (
+        "Stimulus and response change so slowly that a stretch of a fold holds about "
+        f"{independent:.0f} independent samples, and the p-values may be too small. High-pass the "
+        "response, or use fewer folds."
+    )

@@ -13,7 +13,13 @@ from neurodecon.io.stimuli import Feature, Stimulus, matching
 from neurodecon.solvers import trf_validation as validation
 from neurodecon.solvers.lagged import Lagged, Piece, lag_samples
 from neurodecon.solvers.trf import MAX_ITER, TOLERANCE, Regression, memory_needed
-from neurodecon.solvers.trf_folds import Folds, draw_shifts, make_folds, usable_pieces
+from neurodecon.solvers.trf_folds import (
+    Folds,
+    draw_shifts,
+    drift_warning,
+    make_folds,
+    usable_pieces,
+)
 from neurodecon.solvers.trf_penalties import (
     MAX_CANDIDATES,
     Penalties,
@@ -192,6 +198,17 @@ def survey_inputs(
     return spread
 
 
+def plan_permutations(
+    name: str, model: Model, lagged: Lagged, outputs: Sequence[np.ndarray], folds: Folds
+) -> np.ndarray:
+    """The surrogates' shifts, with a warning if the outputs, or a sample of them, do not suit."""
+    if model.n_permutations:
+        stretches = [outputs[piece.trial][piece.start : piece.stop] for piece in folds.pieces]
+        if message := drift_warning(during_responses(lagged, folds.pieces), stretches):
+            log.warning("%s: %s", name, message)
+    return draw_shifts(folds, model.n_permutations, model.seed)
+
+
 def fit_trials(
     context: Context,
     model: Model,
@@ -207,7 +224,7 @@ def fit_trials(
         spreads([outputs[piece.trial][piece.start : piece.stop] for piece in pieces]),
     )
     regression = model.regression(lagged, folds, penalties, context.n_jobs, in_chunks=False)
-    shifts = draw_shifts(folds, model.n_permutations, model.seed)
+    shifts = plan_permutations(context.name, model, lagged, outputs, folds)
     with progress(context.name, 1 + len(shifts)) as advance:
         found = validation.validate(
             regression, outputs, model.tune == "channel", shifts, context.n_jobs, advance=advance

@@ -13,14 +13,20 @@ from neurodecon.parallel import blocks, thread_map
 from neurodecon.solvers import trf_validation as validation
 from neurodecon.solvers.lagged import Lagged, Piece
 from neurodecon.solvers.trf import Regression
-from neurodecon.solvers.trf_folds import Folds, draw_shifts
+from neurodecon.solvers.trf_folds import Folds
 from neurodecon.solvers.trf_penalties import spreads
 from neurodecon.workflows.bold import Bold
 from neurodecon.workflows.chunks import Arrays, fit_in_chunks
 from neurodecon.workflows.cleaning import Status
 from neurodecon.workflows.illustration import carpet_columns
 from neurodecon.workflows.job import Context
-from neurodecon.workflows.trf_model import Model, Scores, during_responses, survey_inputs
+from neurodecon.workflows.trf_model import (
+    Model,
+    Scores,
+    during_responses,
+    plan_permutations,
+    survey_inputs,
+)
 
 
 def _one_echo(run: Bold, columns: slice | np.ndarray) -> np.ndarray:
@@ -107,10 +113,11 @@ def _filtered_design(bold: Pooled, lagged: Lagged) -> Lagged:
 def fit_voxels(
     context: Context, model: Model, bold: Pooled, lagged: Lagged, names: list[str], folds: Folds
 ) -> VoxelFit:
+    sample = bold.by_run(bold.columns(carpet_columns(bold)))
     penalties = model.penalties(
         model.factors(names),
         survey_inputs(context.name, model, during_responses(lagged, folds.pieces), names),
-        spreads([bold.columns(carpet_columns(bold))]),
+        spreads(sample),
     )
     penalties = replace(
         penalties,
@@ -119,7 +126,7 @@ def fit_voxels(
     )
     design = _filtered_design(bold, lagged)
     regression = model.regression(design, folds, penalties, context.n_jobs, in_chunks=True)
-    shifts = draw_shifts(folds, model.n_permutations, model.seed)
+    shifts = plan_permutations(context.name, model, lagged, sample, folds)
     shared, curve = None, np.empty(0)
     if model.tune == "shared" and len(penalties) > 1:
 
