@@ -63,7 +63,8 @@ def known_drive() -> list[Case]:
 
 def beside_peers(cases: list[Case]) -> Iterator[Row]:
     """Each peer gets its best setting per case, and pySPFM its best of no shift and one scan."""
-    cases, inputs = [case.sample() for case in cases], {}
+    cases = [case.sample() for case in cases]
+    inputs: dict[str, np.ndarray] = {}
     for index, case in enumerate(cases):
         inputs |= {f"bold{index}": case.bold, f"hrf{index}": sample_hrf("spm", case.tr)}
     answer = run_peer("drive_estimates", 600, trs=[case.tr for case in cases], **inputs)
@@ -124,7 +125,7 @@ def through_the_command(folder: Path) -> Iterator[Row]:
             "sparse", "-i", bold, "-m", mask, "--regressors", table, "-d", out, "--no-report", "-q"
         )
         (path,) = out.rglob("*Events_bold.nii.gz")
-        events = nib.Nifti1Image.load(path).get_fdata().reshape(n_series, n_scans).T
+        events = nib.Nifti1Image.from_filename(path).get_fdata().reshape(n_series, n_scans).T
         clean, command = case.adaptive(), event_f1(events, case.drive)
         yield [tr, snr, rho, clean, command, clean - command]
 

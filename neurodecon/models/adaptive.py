@@ -67,9 +67,8 @@ class AdaptiveDeconvolution(BaseEstimator):
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit BOLD of shape (echoes × scans, series)."""
-        generator = check_random_state(self.random_state)
-        is_seed = isinstance(self.random_state, int | np.integer)
-        seed = self.random_state if is_seed else generator.randint(2**31)
+        state, generator = self.random_state, check_random_state(self.random_state)
+        seed = int(state if isinstance(state, int | np.integer) else generator.randint(2**31))
         settings = AdaptiveSettings(self.false_positive_rate, self.positive, self.debias, seed)
         settings.check()
         data = check_series(X)

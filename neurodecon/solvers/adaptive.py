@@ -186,7 +186,7 @@ def _solve_block(
     events[score[:, 0] <= threshold] = 0
     if settings.positive:
         np.maximum(events, 0, out=events)
-        lean = np.float32(1)
+        lean = np.ones_like(score)
     else:
         lean = _LEAN * np.sqrt(np.minimum(gaussian.noise_power, 1)) * np.tanh(gaussian.skew + 2)
     ongoing, fallback = _lean(scans[tally.ONGOING], lean), _lean(gaussian.activity, lean)

@@ -85,12 +85,12 @@ def draw_background(misfit: np.ndarray, penalty: np.ndarray, jitter: np.ndarray)
     `jitter` is a pool of exp(-2 g / n) for standard Gumbel g, which spares the logarithms.
     """
     at = uint64(np.random.randint(jitter.size - misfit.size))
-    best, lowest = uint64(0), np.float32(np.inf)
-    for row in range(uint64(misfit.size)):
-        cost = misfit[row] * penalty[row] * jitter[at + row]
+    best, lowest = 0, np.float32(np.inf)
+    for row in range(misfit.size):
+        cost = misfit[row] * penalty[row] * jitter[at + uint64(row)]
         if cost < lowest:
             best, lowest = row, cost
-    return np.int64(best)
+    return best
 
 
 @inline

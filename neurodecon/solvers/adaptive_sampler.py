@@ -87,7 +87,6 @@ class _Model(NamedTuple):
     regressors: np.ndarray  # (k, scans)
     factors: np.ndarray
     positive: bool
-    patience: int
 
 
 class _Buffers(NamedTuple):
@@ -189,7 +188,7 @@ def _run_chains(
         row, variance = hints.noise_row[series], hints.noise_power[series]
         sums, total = scans[series], totals[series]
         warm_up, lowest, doubtful = _WARM_UP_ROUNDS, np.inf, False
-        for turn in range(_LONGEST_WARM_UP + _DOUBTFUL_ROUNDS * model.patience):
+        for turn in range(_LONGEST_WARM_UP + _DOUBTFUL_ROUNDS):
             row, variance = _redraw_background(model, buffers, events.match, turn, row, variance)
             _redraw_sizes(model, buffers, events, row, variance, turn, hints.sign[series])
             power = variance * (1 + backgrounds.ratio[row])
@@ -217,19 +216,14 @@ def _run_chains(
                 score = hints.skew[series] + SUPPORT_WEIGHT * support
                 doubtful = score > _PROMISING_SCORE and support < _AMPLE_SUPPORT
                 needed = _ROUNDS if score > _LOW_SCORE else _FEW_ROUNDS
-                if total[ROUNDS] >= model.patience * (_DOUBTFUL_ROUNDS if doubtful else needed):
+                if total[ROUNDS] >= (_DOUBTFUL_ROUNDS if doubtful else needed):
                     break
 
 
 class Sampler:
-    """Runs chains, on one thread, for a prior and an orthonormal (scans, k) nuisance.
+    """Runs chains, on one thread, for a prior and an orthonormal (scans, k) nuisance."""
 
-    `patience` multiplies the number of rounds that are kept.
-    """
-
-    def __init__(
-        self, prior: Prior, nuisance: np.ndarray, positive: bool = False, patience: int = 1
-    ) -> None:
+    def __init__(self, prior: Prior, nuisance: np.ndarray, positive: bool = False) -> None:
         backgrounds, marks, n_scans = prior.backgrounds, prior.marks, len(nuisance)
         pools = draw_pools(tuple(marks.proposal), tuple(marks.kind))
         penalty = np.exp((backgrounds.log_determinant - 2 * backgrounds.log_prior) / n_scans)
@@ -246,7 +240,6 @@ class Sampler:
             regressors=np.ascontiguousarray(nuisance.T, np.float32),
             factors=nuisance_factors(backgrounds, nuisance),
             positive=bool(positive),
-            patience=patience,
         )
         self._events = new_events(marks, n_scans)
         self._buffers = _Buffers(
