@@ -66,10 +66,10 @@ def _grouped(fit: FittedHrfs, bold: Bold) -> Hrfs:
         kernels += [sample_hrf(mean, bold.tr) for mean in means]
         assignment[is_own] = groups + 1
     description = (
-        f"the HRFs in {fit.path.name} for {is_own.sum():,} {noun}, in {len(kernels) - 1} groups of "
-        f"similar shape, and by the canonical SPM HRF for {(~is_own).sum():,}"
+        f"the HRFs in {fit.path.name} for {is_own.sum():,} {noun} (similar shapes merged into "
+        f"{len(kernels) - 1}), and by the canonical SPM HRF for {(~is_own).sum():,}"
     )
-    log.info("%s: using %s.", bold.acquisition.run.name, description)
+    log.info("%s: the response is modelled by %s.", bold.acquisition.run.name, description)
     return Hrfs(kernels, assignment, description)
 
 
