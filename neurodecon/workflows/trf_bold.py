@@ -21,15 +21,16 @@ from neurodecon.solvers.lagged import Lagged
 from neurodecon.solvers.trf_folds import Folds
 from neurodecon.workflows import trf_results
 from neurodecon.workflows.acquisition import Acquisition, input_files, inspect_run
-from neurodecon.workflows.bold import Bold, load_bold, shared_series
+from neurodecon.workflows.bold import Bold, load_bold
 from neurodecon.workflows.cleaning import Status
 from neurodecon.workflows.deconvolution import write_status
 from neurodecon.workflows.illustration import add_maps, describe_preparation, series_name
 from neurodecon.workflows.job import Context, Job, Plan
 from neurodecon.workflows.logs import muted
+from neurodecon.workflows.pooling import PooledBold
 from neurodecon.workflows.settings import Preparation
 from neurodecon.workflows.trf_model import Fit, Model, Scores, fit_trials, lagged_stimuli
-from neurodecon.workflows.trf_voxels import Pooled, VoxelFit, fit_voxels
+from neurodecon.workflows.trf_voxels import VoxelFit, by_run, fit_voxels
 
 _DRAWN_SERIES = 100
 
@@ -145,8 +146,8 @@ class BoldJob(Job):
         with muted():  # the check has just said it all
             setup = self._inspect()
         load = partial(load_bold, preparation=self.preparation, scratch=context.scratch)
-        runs = shared_series([load(each, n_jobs=context.n_jobs) for each in setup.acquisitions])
-        bold, model = Pooled.of(runs), self.model
+        bold = PooledBold.of([load(each, n_jobs=context.n_jobs) for each in setup.acquisitions])
+        runs, model = bold.runs, self.model
         timings = [run.timing for run in runs]
         usable = [mask[run.n_dummies :] for mask, run in zip(setup.covered, runs, strict=True)]
         folds = model.make_folds(usable, setup.lags, bold.tr)
@@ -170,7 +171,7 @@ class BoldJob(Job):
         self,
         context: Context,
         setup: _Setup,
-        bold: Pooled,
+        bold: PooledBold,
         labels: trf_results.Labels,
         folds: Folds,
     ) -> None:
@@ -179,7 +180,7 @@ class BoldJob(Job):
             run.without_nuisance(values - values[0])
             for run, values in zip(bold.runs, sampled, strict=True)
         ]
-        lagged = Lagged(bold.by_run(bold.columns(slice(None))), setup.lags, backward=True)
+        lagged = Lagged(by_run(bold, bold.columns(slice(None))), setup.lags, backward=True)
         fit = fit_trials(context, self.model, lagged, labels.channels, outputs, folds)
         trf_results.describe(context, self.model, labels, fit.scores, bold.n_series)
         as_regions = isinstance(bold.geometry, Regions)
@@ -198,7 +199,7 @@ class BoldJob(Job):
         self,
         context: Context,
         setup: _Setup,
-        bold: Pooled,
+        bold: PooledBold,
         labels: trf_results.Labels,
         folds: Folds,
     ) -> None:
@@ -209,9 +210,9 @@ class BoldJob(Job):
         _write_kernels(context, bold, labels, "trf_weights_image", found.kernels.slabs())
         _write_maps(context, bold, self.model, scores)
         if isinstance(bold.geometry, Regions):
-            by_run = bold.by_run(found.predicted.rows()) if found.predicted else []
-            pieces = sorted([*folds.pieces, *folds.gaps]) if by_run else []
-            predictions = ((p, by_run[p.trial][p.start : p.stop]) for p in pieces)
+            runs = by_run(bold, found.predicted.rows()) if found.predicted else []
+            pieces = sorted([*folds.pieces, *folds.gaps]) if runs else []
+            predictions = ((p, runs[p.trial][p.start : p.stop]) for p in pieces)
             fit = Fit(scores, found.kernels.rows().reshape(shape), None, None, predictions)
             trf_results.write_tables(context, self.model, labels, fit)
         else:
@@ -227,7 +228,7 @@ class BoldJob(Job):
                 context.report, self.model, drawn, fit, describe_preparation(bold)
             )
 
-    def _write_predictions(self, context: Context, bold: Pooled, found: VoxelFit) -> None:
+    def _write_predictions(self, context: Context, bold: PooledBold, found: VoxelFit) -> None:
         if found.predicted is None:
             return
         names, first = [run.acquisition.run.name for run in bold.runs], 0

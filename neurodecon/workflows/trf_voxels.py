@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
 
 import numpy as np
 
-from neurodecon.errors import InputError
 from neurodecon.io.scratch import TILE_WIDTH, DiskArray
 from neurodecon.parallel import blocks, thread_map
 from neurodecon.solvers import trf_validation as validation
@@ -15,11 +13,11 @@ from neurodecon.solvers.lagged import Lagged, Piece
 from neurodecon.solvers.trf import Regression
 from neurodecon.solvers.trf_folds import Folds
 from neurodecon.solvers.trf_penalties import spreads
-from neurodecon.workflows.bold import Bold
 from neurodecon.workflows.chunks import Arrays, fit_in_chunks
 from neurodecon.workflows.cleaning import Status
 from neurodecon.workflows.illustration import carpet_columns
 from neurodecon.workflows.job import Context
+from neurodecon.workflows.pooling import PooledBold
 from neurodecon.workflows.trf_model import (
     Model,
     Scores,
@@ -29,36 +27,8 @@ from neurodecon.workflows.trf_model import (
 )
 
 
-def _one_echo(run: Bold, columns: slice | np.ndarray) -> np.ndarray:
-    """Echoes are combined by least squares, into the change at the first of them."""
-    values = run.columns(columns)
-    if run.echo_times is None:
-        return values
-    gains = np.array(run.echo_times) / run.echo_times[0]
-    return np.tensordot(gains / (gains @ gains), values.reshape(gains.size, run.n_scans, -1), 1)
-
-
-@dataclass(frozen=True)
-class Pooled(Bold):
-    """Runs laid end to end. It describes itself as the first of them."""
-
-    runs: Sequence[Bold]
-
-    @classmethod
-    def of(cls, runs: Sequence[Bold]) -> Self:
-        for run in runs:
-            if run.scale != runs[0].scale:
-                raise InputError(
-                    f"Only one of {run.acquisition.run.name} and {runs[0].acquisition.run.name} "
-                    "has a baseline, so their units would differ. Use --scale zscore."
-                )
-        return cls(**vars(runs[0]), runs=runs)
-
-    def columns(self, columns: slice | np.ndarray) -> np.ndarray:
-        return np.concatenate([_one_echo(run, columns) for run in self.runs])
-
-    def by_run(self, values: np.ndarray) -> list[np.ndarray]:
-        return _split(values, [run.n_scans for run in self.runs])
+def by_run(bold: PooledBold, values: np.ndarray) -> list[np.ndarray]:
+    return _split(values, [run.n_scans for run in bold.runs])
 
 
 def _split(values: np.ndarray, lengths: Sequence[int]) -> list[np.ndarray]:
@@ -94,13 +64,13 @@ def fit_chunk(
     }
     if predict:
         results["predicted"] = np.zeros_like(data)
-        by_run = _split(results["predicted"], lengths)
+        predicted = _split(results["predicted"], lengths)
         for piece, values in validation.held_out_predictions(regression, found.by_fold):
-            by_run[piece.trial][piece.start : piece.stop] = values
+            predicted[piece.trial][piece.start : piece.stop] = values
     return {key: values for key, values in results.items() if values.size}
 
 
-def _filtered_design(bold: Pooled, lagged: Lagged) -> Lagged:
+def _filtered_design(bold: PooledBold, lagged: Lagged) -> Lagged:
     """Each lag of each feature as an input of its own, cleaned as the data were."""
     designs = []
     for index, run in enumerate(bold.runs):
@@ -111,9 +81,9 @@ def _filtered_design(bold: Pooled, lagged: Lagged) -> Lagged:
 
 
 def fit_voxels(
-    context: Context, model: Model, bold: Pooled, lagged: Lagged, names: list[str], folds: Folds
+    context: Context, model: Model, bold: PooledBold, lagged: Lagged, names: list[str], folds: Folds
 ) -> VoxelFit:
-    sample = bold.by_run(bold.columns(carpet_columns(bold)))
+    sample = by_run(bold, bold.columns(carpet_columns(bold)))
     penalties = model.penalties(
         model.factors(names),
         survey_inputs(context.name, model, during_responses(lagged, folds.pieces), names),
@@ -131,7 +101,7 @@ def fit_voxels(
     if model.tune == "shared" and len(penalties) > 1:
 
         def pool(chunk: slice) -> np.ndarray:
-            return validation.pooled_r2(regression, bold.by_run(bold.columns(chunk)), shifts)
+            return validation.pooled_r2(regression, by_run(bold, bold.columns(chunk)), shifts)
 
         total = np.sum(thread_map(pool, blocks(bold.n_series, TILE_WIDTH), context.n_jobs), axis=0)
         shared, curve = total.argmax(axis=1), total[-1, :, 0] / bold.n_series
