@@ -19,7 +19,8 @@ _ONLY_FOR_BOLD = (
 _ONLY_FOR_CLASSIC = ("channel_width", "channel_exponent", "penalty", "alpha")
 # Shared options that mean something else here.
 _HELP = {
-    "files": "BOLD runs, one file each; with --trials, tables or 4D images of ready patterns.",
+    "files": "BOLD runs, or their echoes run by run; with --trials, tables or 4D images of ready "
+    "patterns.",
     "atlas": "A label image: each region is an ROI. {sub} in the path stands for the participant.",
     "scale": "auto z-scores each voxel in each run.",
 }

@@ -50,8 +50,8 @@ def _band(
     type=PATH,
     multiple=True,
     metavar="FILE",
-    help="One per trial, in the order of -i: TSV, CSV, NPY, MAT, WAV or events. [default: each "
-    "run's _stim.tsv.gz and events]",
+    help="One per trial, in the order of -i, or one for all: TSV, CSV, NPY, MAT, WAV or events. "
+    "[default: each run's _stim.tsv.gz and events]",
 )
 @_stimulus(
     "--features",

@@ -189,6 +189,47 @@ def test_sessions_and_echoes_are_pooled(memory, tmp_path):
     assert trials.error.mean() < 20
 
 
+def test_echoes_and_versions_of_a_run_never_train_each_other(tmp_path):
+    rng, files, events = np.random.default_rng(0), [], []
+    for index in range(3):
+        noise = 1000 + rng.normal(size=(4, 4, 4, 90))
+        for echo in (0.015, 0.03):
+            files.append(save(tmp_path / f"scan{len(files)}.nii", noise))
+            files[-1].with_suffix(".json").write_text(f'{{"EchoTime": {echo}}}')
+        events.append(tmp_path / f"events{index}.tsv")
+        trials = {"onset": 10 * np.arange(16), "angle": rng.uniform(0, 360, 16)}
+        pd.DataFrame(trials).to_csv(events[-1], sep="\t", index=False)
+    options = (*QUICK, *ONE_TIME, "-d", tmp_path / "out", "--events", *events)
+    assert "2 echo times" in run("iem", "-i", *files, *options, *events, status=1)
+    run("iem", "-i", *files, *options, "-te", 15, 30)
+    trials = table(tmp_path / "out", "Trials")
+    assert len(trials) == 48 and trials.fold.max() == 3 and trials.error.mean() > 70
+    versions = [save(tmp_path / f"sub-01_task-a_desc-{desc}_bold.nii", noise) for desc in "xyz"]
+    assert "the same run" in run("iem", "-i", *versions, *options, status=1)
+
+
+def test_cifti_and_tables_give_what_volumes_give(memory, tmp_path):
+    volumes = sorted(memory.rglob("*encoding*bold.nii.gz"))
+    roi = memory / "truth/tuned.nii.gz"
+    options = (*QUICK, *ONE_TIME, "--dummy-scans", 0, "-d", tmp_path)
+    options += ("--events", *sorted(memory.rglob("*encoding*events.tsv")))
+    run("iem", "-i", *volumes, "--roi", roi, "-o", "volumes", *options)
+    inside = nib.load(roi).get_fdata().ravel() > 0
+    vertices = nib.cifti2.BrainModelAxis.from_surface(range(216), 216, "CortexLeft")
+    mask = nib.Cifti2Image(inside[None].astype("f4"), (nib.cifti2.ScalarAxis(["V1"]), vertices))
+    mask.to_filename(tmp_path / "V1.dscalar.nii")
+    for index, path in enumerate(volumes):
+        series = nib.load(path).get_fdata(dtype=np.float32).reshape(216, -1).T
+        axes = nib.cifti2.SeriesAxis(0, 2, len(series)), vertices
+        nib.Cifti2Image(series, axes).to_filename(tmp_path / f"scan{index}.dtseries.nii")
+        np.savetxt(tmp_path / f"scan{index}.txt", series[:, inside])
+    for ending, own in (("nii", ("--roi", tmp_path / "V1.dscalar.nii")), ("txt", ("--tr", 2))):
+        files = sorted(tmp_path.glob(f"scan*.{ending}"))
+        run("iem", "-i", *files, *own, "--start-time", 1, "-o", ending, *options)
+        found, expected = (table(tmp_path, "Trials", name).decoded for name in (ending, "volumes"))
+        np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
 def test_surfaces_give_what_volumes_give(memory, results, tmp_path):
     def save_surface(path, name):
         frames = nib.load(path).get_fdata(dtype=np.float32).reshape(216, -1).T

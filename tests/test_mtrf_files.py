@@ -109,6 +109,14 @@ def test_unequal_lengths_are_refused_or_aligned_by_metadata(tmp_path, pair):
     assert "Check StartTime" in fit(tmp_path, "--sfreq", 100, status=1)
 
 
+def test_one_stimulus_serves_repeated_trials(tmp_path, pair):
+    files = [write(tmp_path / f"r{k}.tsv", k * pair[1], ["Cz", "Pz"]) for k in (0.5, 1.5)]
+    options = ["-s", tmp_path / "s.tsv", "--sfreq", 100, "-d", tmp_path, *FIXED]
+    run("mtrf", "-i", *files, *options)
+    assert_finds_the_delay(tmp_path)
+    assert "given twice" in run("mtrf", "-i", files[0], files[0], *options, status=1)
+
+
 def test_a_stimulus_that_starts_early_explains_the_first_samples(tmp_path, pair):
     write(tmp_path / "r.tsv", pair[1][700:], ["Cz", "Pz"])
     write(tmp_path / "s.tsv", pair[0], ["sound"], SamplingFrequency=100, StartTime=-7)

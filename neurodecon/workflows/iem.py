@@ -12,12 +12,13 @@ import numpy as np
 
 from neurodecon.errors import InputError
 from neurodecon.io.derivatives import Layout
-from neurodecon.io.names import GRID_KEYS, bare_name, parse_name
-from neurodecon.io.runs import Run, run_from_files, subject_folder
+from neurodecon.io.names import GRID_KEYS
+from neurodecon.io.runs import Run
 from neurodecon.io.tables import read_table
 from neurodecon.parallel import thread_map
 from neurodecon.solvers.circular import N_ANGLES, count_distinct, to_phases
 from neurodecon.solvers.encoding import EncodingSettings, warn_of_odd_angles
+from neurodecon.workflows.held_out_runs import bold_runs, one_run_per_file
 from neurodecon.workflows.iem_decoding import Analysis, Permutations, RoiResult
 from neurodecon.workflows.iem_results import describe_method, illustrate, write_tables
 from neurodecon.workflows.iem_rois import WHOLE_MASK, RoiChoice, Rois, union
@@ -25,6 +26,7 @@ from neurodecon.workflows.iem_sources import BoldSource, Outline, PatternSource
 from neurodecon.workflows.iem_trials import Schedule, TrialChoice
 from neurodecon.workflows.job import Context, Job, Plan
 from neurodecon.workflows.logs import muted
+from neurodecon.workflows.pooling import common_entities, name_pool
 from neurodecon.workflows.settings import Options, Preparation, Selection
 
 log = logging.getLogger(__name__)
@@ -44,11 +46,13 @@ def make_jobs(options: Options) -> list[Job]:
     preparation = options.build(Preparation, atlas=None)
 
     def job(named_after: list[Run], source: BoldSource | PatternSource) -> Job:
-        entities = _shared_entities(named_after)
-        name, folder = _name(named_after[0], entities, selection.prefix)
+        entities = common_entities([run.entities for run in named_after])
+        pool = name_pool(named_after, selection.prefix)
         rois = options.build(RoiChoice).filled(entities)
         permutations = options.build(Permutations)
-        return EncodingJob(name, folder, entities, source, choice, rois, settings, permutations)
+        return EncodingJob(
+            pool.name, pool.folder, entities, source, choice, rois, settings, permutations
+        )
 
     def bold_job(runs: list[Run], events: Sequence[Path] = ()) -> Job:
         if preparation.regressors and len(runs) > 1:
@@ -60,10 +64,12 @@ def make_jobs(options: Options) -> list[Job]:
         runs = replace(selection, task_label=_tasks(choice) or selection.task_label).runs()
         choice.check_tasks({run.entities.get("task") for run in runs}, str(selection.bids_dir))
         return [bold_job(pooled) for pooled in _pool(runs, choice, bool(selection.task_label))]
-    runs = _runs_from_files(selection)
+    unprefixed = replace(selection, prefix=None)  # the runs keep their own names as labels
     if options["trials"]:
+        runs = one_run_per_file(unprefixed)
         source = PatternSource(selection.files, options["trials"], runs[0].mask, preparation.scale)
         return [job(runs, source)]
+    runs = bold_runs(unprefixed, len(preparation.echo_times))
     if options["events"] and len(options["events"]) != len(runs):
         raise InputError(
             f"-i gives {len(runs)} runs and --events {len(options['events'])} tables; "
@@ -99,36 +105,10 @@ def _pool(runs: list[Run], choice: TrialChoice, tasks_were_named: bool) -> list[
     return [pool for pool in pools.values() if pool[0].entities.get("task") in usable]
 
 
-def _runs_from_files(selection: Selection) -> list[Run]:
-    """Each file is a run, unless its BIDS name makes it an echo of one."""
-    groups: dict[Path, list[Path]] = defaultdict(list)
-    for path in selection.files:
-        if selection.files.count(path) > 1:
-            raise InputError(f"{path} is given twice, so it would be tested on itself.")
-        name = parse_name(path)
-        is_echo = name and "echo" in name.entities
-        groups[path.with_name(name.stem(("echo",))) if name and is_echo else path].append(path)
-    return [run_from_files(g, None, selection.mask, selection.raw_dir) for g in groups.values()]
-
-
-def _shared_entities(runs: list[Run]) -> dict[str, str]:
-    return {
-        key: value
-        for key, value in runs[0].entities.items()
-        if key not in ("desc", "echo") and all(run.entities.get(key) == value for run in runs)
-    }
-
-
-def _name(first: Run, entities: dict[str, str], prefix: str | None) -> tuple[str, Path]:
-    if prefix or not entities:
-        return prefix or bare_name(first.files[0]), Path()
-    name = "_".join(f"{key}-{value}" for key, value in entities.items())
-    return name, subject_folder(entities, "func") if "sub" in entities else Path()
-
-
 def _labelled(runs: list[Run]) -> dict[str, Run]:
     """Label the runs by what tells them apart."""
-    shared = {f"{key}-{value}" for key, value in _shared_entities(runs).items()}
+    common = common_entities([run.entities for run in runs])
+    shared = {f"{key}-{value}" for key, value in common.items()}
     labels = [
         "_".join(p for p in run.name.split("_") if p not in shared) or run.name for run in runs
     ]

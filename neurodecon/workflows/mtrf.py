@@ -3,15 +3,15 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 
 from neurodecon.errors import InputError
 from neurodecon.io.discovery import RECORDINGS
-from neurodecon.io.matlab import stored_file
 from neurodecon.io.regions import is_table
 from neurodecon.io.runs import Run
 from neurodecon.io.stimuli import FeatureChoice
+from neurodecon.workflows.held_out_runs import bold_runs, one_run_per_file
 from neurodecon.workflows.job import Job
 from neurodecon.workflows.settings import Options, Preparation, Selection
 from neurodecon.workflows.trf_bold import BoldJob
@@ -29,7 +29,9 @@ _SENSOR_DEFAULTS = {"tmin": -0.1, "tmax": 0.4, "tune": "shared"}
 def make_jobs(options: Options) -> list[Job]:
     selection, given = options.build(Selection), options["stimulus"]
     if selection.bids_dir is None:
-        runs = _runs_from_files(selection, as_echoes=bool(options["echo_times"]))
+        runs = one_run_per_file(selection)
+        if all(_is_bold(run, options) for run in runs):
+            runs = bold_runs(selection, len(options["echo_times"]))
         groups = [[run] for run in runs] if options["per_run"] else [runs]
     else:
         runs = _runs_from_dataset(selection, options["datatype"])
@@ -40,12 +42,13 @@ def make_jobs(options: Options) -> list[Job]:
         paired: Sequence[Path | None] = given or [None] * len(group)
         if selection.bids_dir is None and len(given) == len(runs):
             paired = [given[runs.index(run)] for run in group]
-        elif selection.bids_dir is not None and len(given) == 1:
+        elif len(given) == 1:
             paired = [given[0]] * len(group)
         elif given and (selection.bids_dir is None or len(given) != len(group)):
             raise InputError(
                 f"-s gives {len(given)} stimulus files, and {group[0].name} has "
-                f"{len(group if selection.bids_dir else runs)} trials. Give one each, in order."
+                f"{len(group if selection.bids_dir else runs)} trials. Give one each, in order, "
+                "or one for all."
             )
         jobs.append(_job(options, group, paired))
     if len({(job.folder, job.name) for job in jobs}) < len(jobs):
@@ -92,22 +95,6 @@ def _refuse_unused(options: Options, jobs: list[Job]) -> None:
                 f"--{unused[0].replace('_', '-')} applies to {words}, and {jobs[0].name} is not "
                 "that. Leave it out."
             )
-
-
-def _runs_from_files(selection: Selection, as_echoes: bool) -> list[Run]:
-    if as_echoes:
-        return selection.runs()
-    if len(set(selection.files)) < len(selection.files):
-        raise InputError("-i repeats a file, which would be both trained and tested on.")
-    runs: dict[object, Run] = {}
-    for file in selection.files:
-        (run,) = replace(selection, files=[stored_file(file)]).runs()
-        # Echoes share their noise, so they are one trial.
-        entities = sorted((run.entities | {"echo": ""}).items())
-        key = (file.parent, *entities) if "echo" in run.entities else file
-        earlier = runs[key].files if key in runs else ()
-        runs[key] = replace(run, files=(*earlier, file))
-    return list(runs.values())
 
 
 def _has_recordings(selection: Selection, root: Path, suffix: str) -> bool:
