@@ -170,7 +170,7 @@ def test_the_page_flags_failures_gaps_and_differing_settings(uneven, out, tmp_pa
 
 def test_labels_are_summed_up_apart_and_reruns_replace_only_their_own(uneven, out):
     refit(uneven, out, "02", "--label", "other")
-    assert "other: 1 runs" in group(uneven, out, "--dry-run")
+    assert "other: 1 to sum up" in group(uneven, out, "--dry-run")
     assert not (out / "group").exists()
     group(uneven, out)
     assert len(table(out, "*otherRuns_stats.tsv")) == 1

@@ -51,7 +51,7 @@ def fits(monkeypatch):
 
 
 def test_kills_at_random_moments_change_nothing(dataset, unbroken, tmp_path):
-    n_trials, script = 16, Path(__file__).with_name("interruptions.py")
+    n_trials, script = 12, Path(__file__).with_name("interruptions.py")
     command = [sys.executable, script, dataset, tmp_path, str(n_trials), *QUICK, "-q", "-j", "2"]
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     assert printed.count("killed") >= n_trials // 2

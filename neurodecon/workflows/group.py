@@ -56,7 +56,7 @@ def run_group(method: str, options: Options) -> list[Outcome]:
     labelled = {label: [entry for entry in entries if entry.label == label] for label in labels}
     if running.dry_run:
         for label, own in labelled.items():
-            print(f"{label}: {len(own)} runs\n  writes {tree.root / _FOLDER}/*_desc-{label}*")
+            print(f"{label}: {len(own)} to sum up\n  writes {tree.root / _FOLDER}/*_desc-{label}*")
         return []
 
     asked = [f"sub-{label}" for label in filters.get("subject", ()) if label != "*"]
@@ -97,7 +97,7 @@ def _sum_up(
         earlier = read_record(record_file).outputs if record_file.exists() else []
         writer.commit(earlier, running.overwrite)
     counts = record.summary
-    log.info("%s: summed up %d runs, %d of them flagged.", label, len(entries), counts["n_flagged"])
+    log.info("%s: %d done, %d flagged.", label, counts["n_done"], counts["n_flagged"])
     return Outcome(key, "done", report=tree.root / _FOLDER / f"{key}_report.html" if page else None)
 
 

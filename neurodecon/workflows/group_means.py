@@ -152,7 +152,7 @@ class Pooling:
     def write_table(self, key: str, averaged: Averaged, **fields: Any) -> pd.DataFrame:
         """Write each mean beside its standard error, and return that table."""
         over = averaged.over_participants
-        mean, error, columns = over.mean, over.standard_error, {}
+        mean, error, columns = over.mean, over.standard_error, dict[str, Any]()
         for name in mean:
             columns |= {name: mean[name], f"{name}_sem": error[name]}
         columns["n_participants"] = over.count.max(axis=1).astype(int)

@@ -54,11 +54,11 @@ class _Relay(logging.Handler):
             listener(message)
 
 
-def _log_library_warning(warning: Warning | str, *_: Any, **__: Any) -> None:
+def _log_library_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     seen = _audience.get().library_warnings
-    if seen is not None and str(warning) not in seen:
-        seen.add(str(warning))
-        log.warning("%s", warning)
+    if seen is not None and str(message) not in seen:
+        seen.add(str(message))
+        log.warning("%s", message)
 
 
 @shared_context
