@@ -124,6 +124,50 @@ def test_a_stimulus_that_starts_early_explains_the_first_samples(tmp_path, pair)
     assert_finds_the_delay(tmp_path, atol=1e-4)
 
 
+def test_a_stimulus_on_its_own_clock_starts_at_zero_not_at_the_first_scan(tmp_path):
+    def wave(times):
+        frequencies = np.linspace(0.02, 0.15, 12)
+        return np.sin(2 * np.pi * np.outer(times, frequencies) + np.arange(12) ** 2).sum(axis=1)
+
+    write(tmp_path / "s.tsv", wave(np.arange(6010) / 10), ["sound"])
+    late = 1 + 2 * np.arange(300) - 4
+    write(tmp_path / "r.tsv", wave(late) * (late > 0), ["V1"], RepetitionTime=2, StartTime=1)
+    options = ["--stimulus-sfreq", 10, "--tmin", 4, "--tmax", 4, "--high-pass", 0]
+    fit(tmp_path, *options, "--dummy-scans", 0)
+    assert table(tmp_path, "Weights").V1.item() == pytest.approx(1, abs=0.02)
+    assert table(tmp_path, "Scores").r.item() > 0.99
+
+
+def test_a_sound_starts_at_zero_and_is_not_cut_silently(tmp_path):
+    sound = np.zeros(80_000)
+    sound[15_800:16_200] = np.sin(np.arange(400))
+    wavfile.write(tmp_path / "s.wav", 8000, sound)
+    response = np.exp(-0.5 * ((np.arange(800) - 255) / 2) ** 2)
+    write(tmp_path / "r.tsv", response, ["Cz"], SamplingFrequency=100, StartTime=-0.5)
+    printed = fit(tmp_path, "--alpha", 1e-3, stimulus="s.wav")
+    assert "s.wav runs from 0 to 10 s, and its response from -0.5 to 7.5 s" in printed
+    assert table(tmp_path, "Weights").set_index("lag").Cz.idxmax() == 0.05
+
+
+def test_a_first_sample_of_whole_numbers_is_no_header(tmp_path, pair):
+    stimulus = np.hstack([pair[0], np.random.default_rng(1).normal(size=(800, 1))])
+    stimulus[0] = 0, 1
+    write(tmp_path / "r.tsv", 2 * delayed(stimulus[:, :1]), ["Cz"])
+    write(tmp_path / "s.tsv.gz", [], SamplingFrequency=100, StartTime=0, Columns=["sin", "cos"])
+    np.savetxt(tmp_path / "s.tsv.gz", stimulus, "%g", "\t")
+    fit(tmp_path, "--sfreq", 100, "--features", "sin", stimulus="s.tsv.gz")
+    assert_finds_the_delay(tmp_path)
+
+
+def test_a_column_of_times_is_neither_a_channel_nor_a_feature(tmp_path, pair):
+    times = np.arange(800)[:, None] / 100
+    write(tmp_path / "s.tsv", np.hstack([times, pair[0]]), ["time", "sound"])
+    write(tmp_path / "r.tsv", np.hstack([times, pair[1]]), ["Time", "Cz", "Pz"])
+    assert "'Time' counts the samples" in fit(tmp_path, "--sfreq", 100)
+    assert list(table(tmp_path, "Scores").channel) == ["Cz", "Pz"]
+    assert_finds_the_delay(tmp_path)
+
+
 def test_unequal_rates_are_aligned_without_delay(tmp_path):
     rng = np.random.default_rng(0)
     frequencies, phases = rng.uniform(1, 30, 200), rng.uniform(0, 7, 200)

@@ -45,6 +45,11 @@ def _read_wav(path: Path) -> tuple[int, np.ndarray]:
     return rate, sound.reshape(len(sound), -1)
 
 
+def sound_duration(path: Path) -> float:
+    rate, sound = _read_wav(path)
+    return len(sound) / rate
+
+
 def sound_features(path: Path, n_bands: int) -> tuple[np.ndarray, float]:
     """(frames, 1 + n_bands) and the frames' rate: the RMS of the sound, then that of each band.
 

@@ -51,3 +51,25 @@ def resample(column: np.ndarray, rate: float, start: float, timing: Timing) -> n
     else:  # splines would ring at the steps that slow stimuli often have
         result[inside] = np.interp(positions, np.arange(len(column)), column)
     return result
+
+
+def event_train(
+    onsets: np.ndarray, durations: np.ndarray, heights: np.ndarray, timing: Timing
+) -> np.ndarray:
+    """Impulses, or boxcars if they last. One between two samples is shared between them."""
+    starts = (onsets - timing.start) / timing.step
+    starts = np.where(np.abs(starts - np.round(starts)) < ON_GRID, np.round(starts), starts)
+    train = np.zeros(timing.n_frames)
+
+    def share_before(offset: np.ndarray) -> np.ndarray:
+        offset = np.clip(offset, -1, 1)
+        return 0.5 + offset - offset * np.abs(offset) / 2
+
+    for start, width, height in zip(starts, durations / timing.step, heights, strict=True):
+        near = np.arange(max(int(start) - 1, 0), min(int(start + width) + 2, len(train)))
+        if width > 0:
+            shares = share_before(start + width - near) - share_before(start - near)
+        else:
+            shares = np.maximum(1 - np.abs(near - start), 0)
+        train[near] += height * shares
+    return train

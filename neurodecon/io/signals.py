@@ -1,18 +1,24 @@
 """Sampled signals in files: tables, NumPy arrays and MATLAB variables."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neurodecon.errors import InputError
 from neurodecon.io.matlab import is_matlab, read_matlab, stored_file
-from neurodecon.io.tables import read_matrix
+from neurodecon.io.tables import read_matrix, read_table
 from neurodecon.io.text import require_file
+
+log = logging.getLogger(__name__)
+
+_CLOCK_NAMES = ("time", "times", "t", "timestamp", "sample", "index")
+_CLOCK_SAMPLES = 1000
 
 
 @dataclass(frozen=True)
@@ -32,18 +38,33 @@ class Signal:
     positions: dict[str, np.ndarray] = field(default_factory=dict)  # in 3D, by name
 
 
-def _read(path: Path, role: str) -> tuple[np.ndarray, list[str], float | None]:
+class _Description(NamedTuple):
+    n_samples: int
+    names: list[str]
+    rate: float | None
+    rises_evenly: np.ndarray  # per column
+
+
+def _read(path: Path, role: str, is_named: bool) -> tuple[np.ndarray, list[str], float | None]:
+    """`is_named` says that a sidecar names the columns."""
     if is_matlab(path):
         values, rate = read_matlab(path, role)
         return values, [f"column{k + 1}" for k in range(values.shape[1])], rate
-    return *read_matrix(path), None
+    values, names = read_matrix(path)
+    if is_named and all(name.isdecimal() for name in names):  # a first sample such as 0, 1
+        table = read_table(path, header=False)
+        values, names = table.matrix(), table.columns
+    return values, names, None
 
 
 @lru_cache(maxsize=1024)
-def _describe(path: Path, role: str, stamp: tuple[int, int]) -> tuple[int, list[str], float | None]:
+def _describe(path: Path, role: str, is_named: bool, stamp: tuple[int, int]) -> _Description:
     """Tables have no header that gives their size, so they are read, but only once."""
-    values, names, rate = _read(path, role)
-    return len(values), names, rate
+    values, names, rate = _read(path, role, is_named)
+    if len(values) < 2:
+        raise InputError(f"{path} has {len(values)} rows; expected one row per sample.")
+    steps = np.diff(values[:_CLOCK_SAMPLES], axis=0)
+    return _Description(len(values), names, rate, steps.max(axis=0) < 2 * steps.min(axis=0))
 
 
 def _number(metadata: Mapping[str, Any], key: str, path: Path) -> float | None:
@@ -60,8 +81,9 @@ def open_signal(path: Path, metadata: Mapping[str, Any], role: str) -> Signal:
     """`role`, stimulus or response, picks the variable in a MAT file that holds both."""
     require_file(stored_file(path))
     status = stored_file(path).stat()
-    n_samples, names, rate = _describe(path, role, (status.st_size, status.st_mtime_ns))
-    columns = metadata.get("Columns")
+    columns, stamp = metadata.get("Columns"), (status.st_size, status.st_mtime_ns)
+    is_named = isinstance(columns, list)
+    n_samples, names, rate, rises_evenly = _describe(path, role, is_named, stamp)
     if isinstance(columns, list):
         if len(columns) != len(names):
             raise InputError(
@@ -71,12 +93,21 @@ def open_signal(path: Path, metadata: Mapping[str, Any], role: str) -> Signal:
         names = list(map(str, columns)) if names[0] == "column1" else names
     if len(set(names)) < len(names):
         raise InputError(f"{path} names two columns alike; give each its own name.")
-    if n_samples < 2:
-        raise InputError(f"{path} has {n_samples} rows; expected one row per sample.")
+    kept = []
+    for index, name in enumerate(names):
+        if rises_evenly[index] and name.lower() in _CLOCK_NAMES and len(names) > 1:
+            log.warning(
+                "%s: the column %r counts the samples, and is left out. Times come from the "
+                "sampling rate and StartTime.",
+                *(path.name, name),
+            )
+        else:
+            kept.append(index)
 
     def read(wanted: Sequence[int]) -> Iterator[np.ndarray]:
-        values = _read(path, role)[0]
-        yield values if list(wanted) == list(range(len(names))) else values[:, wanted]
+        values, places = _read(path, role, is_named)[0], [kept[k] for k in wanted]
+        yield values if places == list(range(len(names))) else values[:, places]
 
     rate = _number(metadata, "SamplingFrequency", path) or rate
-    return Signal(path, names, n_samples, rate, _number(metadata, "StartTime", path), read)
+    start = _number(metadata, "StartTime", path)
+    return Signal(path, [names[k] for k in kept], n_samples, rate, start, read)

@@ -10,12 +10,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from neurodecon.errors import InputError
-from neurodecon.io.audio import band_names, is_wav, sound_features
+from neurodecon.io.audio import band_names, is_wav, sound_duration, sound_features
 from neurodecon.io.electrophysiology import marks_bad_segment
 from neurodecon.io.events import Events, read_events
 from neurodecon.io.geometry import Timing
 from neurodecon.io.matlab import stored_file
-from neurodecon.io.resampling import ON_GRID, resample, same_rate
+from neurodecon.io.resampling import ON_GRID, event_train, resample, same_rate
 from neurodecon.io.signals import Signal, open_signal
 from neurodecon.io.stimulus_files import StimulusFiles
 from neurodecon.io.text import read_json, require_file
@@ -45,26 +45,15 @@ def matching(names: Sequence[str], pattern: str) -> list[str]:
     return [pattern] if pattern in names else [n for n in names if fnmatchcase(n, pattern)]
 
 
-def _event_train(
-    onsets: np.ndarray, durations: np.ndarray, heights: np.ndarray, timing: Timing
-) -> np.ndarray:
-    """Impulses, or boxcars if they last. One between two samples is shared between them."""
-    starts = (onsets - timing.start) / timing.step
-    starts = np.where(np.abs(starts - np.round(starts)) < ON_GRID, np.round(starts), starts)
-    train = np.zeros(timing.n_frames)
+def _end(timing: Timing) -> float:
+    return timing.start + timing.n_frames * timing.step
 
-    def share_before(offset: np.ndarray) -> np.ndarray:
-        offset = np.clip(offset, -1, 1)
-        return 0.5 + offset - offset * np.abs(offset) / 2
 
-    for start, width, height in zip(starts, durations / timing.step, heights, strict=True):
-        near = np.arange(max(int(start) - 1, 0), min(int(start + width) + 2, len(train)))
-        if width > 0:
-            shares = share_before(start + width - near) - share_before(start - near)
-        else:
-            shares = np.maximum(1 - np.abs(near - start), 0)
-        train[near] += height * shares
-    return train
+def _spans(path: Path, start: float, end: float, timing: Timing) -> str:
+    return (
+        f"{path.name} runs from {start:g} to {end:g} s, and its response from "
+        f"{timing.start:g} to {_end(timing):g} s"
+    )
 
 
 @dataclass
@@ -132,18 +121,22 @@ class Stimulus:
             start, rate = signal.start or 0.0, signal.rate or 1.0
             positions = (timing.times - start) * rate
             inside = (positions > -ON_GRID) & (positions < signal.n_samples - ON_GRID)
-            end, last = start + signal.n_samples / rate, timing.times[-1] + timing.step
-            spans = (
-                f"{signal.path.name} runs from {start:g} to {end:g} s, and its response from "
-                f"{timing.start:g} to {last:g} s"
-            )
+            end = start + signal.n_samples / rate
+            spans = _spans(signal.path, start, end, timing)
             if not inside.any():
                 raise InputError(f"{spans}. Check StartTime and SamplingFrequency.")
             if not inside.all():
                 log.warning("%s: %d response samples are left out.", spans, (~inside).sum())
-            elif end - last > max(timing.step, 1 / rate):
+            elif end - _end(timing) > max(timing.step, 1 / rate):
                 log.warning("%s: the rest of the stimulus is not used.", spans)
             covered &= inside
+        if sound := self.files.sound:
+            end = sound_duration(sound)
+            if abs(end - _end(timing)) > timing.step:
+                rest = (
+                    "the rest is not used" if end > _end(timing) else "silence is taken to follow"
+                )
+                log.warning("%s: %s.", _spans(sound, 0, end, timing), rest)
         return covered
 
     def sample(self, features: Sequence[Feature], timing: Timing) -> np.ndarray:
@@ -174,7 +167,7 @@ class Stimulus:
         elif feature.column:
             heights *= np.nan_to_num(events.numbers(feature.column))
         kept, durations = heights != 0, events.durations * self.choice.boxcars
-        return _event_train(events.onsets[kept], durations[kept], heights[kept], timing)
+        return event_train(events.onsets[kept], durations[kept], heights[kept], timing)
 
     def _sample_sounds(self, names: list[str], timing: Timing) -> np.ndarray:
         n_bands = 0 if names == ["envelope"] else self.choice.n_bands
@@ -215,7 +208,9 @@ def _on_the_clock(
                 else "Cut them to one length, or align them by giving --stimulus-sfreq."
             )
         )
-    start = response.start if signal.start is None else signal.start
+    # At the response's rate, rows pair with its samples. At another, time zero is that of events.
+    row_by_row = rate is None or any(same_rate(rate * t.step, 1) for t in samplings)
+    start = signal.start if signal.start is not None else response.start * row_by_row
     return replace(signal, rate=rate or 1 / response.step, start=start)
 
 
@@ -223,7 +218,7 @@ def open_stimulus(
     files: StimulusFiles, choice: FeatureChoice, samplings: Sequence[Timing], name: str
 ) -> Stimulus:
     """`samplings` are those of the response file `name`: its own, then any after resampling."""
-    signals, response = [], samplings[0]
+    signals = []
     for path, sidecars in files.continuous.items():
         metadata = {key: value for file in sidecars for key, value in read_json(file).items()}
         signal = open_signal(path, metadata, "stimulus")
@@ -235,11 +230,10 @@ def open_stimulus(
     names = [column for signal in signals for column in signal.names]
     if len(set(names)) < len(names):
         raise InputError(f"The stimulus files of {name} share a column's name. Rename one.")
-    end = response.start + response.n_frames * response.step
-    events = read_events(files.events, end) if files.events else None
+    events = read_events(files.events, _end(samplings[0])) if files.events else None
     stimulus = Stimulus(files, choice, signals, events)
     if files.sound:
-        stimulus.sounds = [(response.start, files.sound)]
+        stimulus.sounds = [(0.0, files.sound)]
     elif events and "stim_file" in events.table:
         named = zip(events.onsets, events.text("stim_file"), strict=True)
         stimulus.sounds = [
