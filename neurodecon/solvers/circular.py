@@ -23,9 +23,9 @@ def count_distinct(phases: np.ndarray) -> int:
     return np.unique(np.round(phases / TURN * 1e6) % 1e6).size
 
 
-def nearest_steps(phases: np.ndarray, n_steps: int = N_ANGLES) -> np.ndarray:
-    """Each phase's index on an even grid that starts at zero."""
-    return np.round(phases * (n_steps / TURN)).astype(int) % n_steps
+def nearest_steps(phases: np.ndarray) -> np.ndarray:
+    """Each phase's index in `PHASES`."""
+    return np.round(phases * (N_ANGLES / TURN)).astype(int) % N_ANGLES
 
 
 class Readout(NamedTuple):
