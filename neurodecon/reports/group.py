@@ -70,7 +70,7 @@ def strips(named: Mapping[str, Sequence[tuple[float | None, bool]]]) -> "Figure"
         axis.scatter(values, np.linspace(0, 1, len(values)), s=18, c=colours, linewidths=0)
         axis.axvline(np.nanmedian(values), color=GREY, linewidth=1, zorder=0)
         axis.set(xlabel=literal(label_of(key)), yticks=[], ylim=(1.2, -0.2))
-        axis.locator_params(axis="x", nbins=4)
+        axis.locator_params(axis="x", nbins=3)
         axis.spines["left"].set_visible(False)
     return figure
 

@@ -41,4 +41,4 @@ def literal(text: str) -> str:
 def symmetric_limit(values: np.ndarray) -> float:
     """A colour limit that outliers do not set, and that sparse values still reach."""
     magnitudes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return float(np.percentile(magnitudes, 98)) if magnitudes.size else 1.0
+    return float(np.percentile(magnitudes, 99.5)) if magnitudes.size else 1.0

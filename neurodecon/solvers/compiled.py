@@ -32,4 +32,5 @@ def inline(function: Function) -> Function:
 
     Counting references to its arrays would cost as much as its arithmetic, so that is left out.
     """
-    return cast(Function, njit(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    options = _OPTIONS | {"_nrt": False, "forceinline": True}
+    return cast(Function, njit(**options)(function))

@@ -35,7 +35,9 @@ def map_label(key: str, bold: Bold) -> str:
     return f"{name}\n({output_table()[key].units.format(bold=bold.units)})"
 
 
-def add_maps(report: Report, bold: Bold, named: dict[str, np.ndarray], caption: str = "") -> None:
+def add_maps(
+    report: Report, bold: Bold, named: dict[str, np.ndarray], caption: str = "", title: str = "Maps"
+) -> None:
     """Draw maps, keyed by their label with its units: slices for volumes, else a profile."""
     geometry, positions = bold.geometry, bold.layout.positions
     if isinstance(geometry, Grid):
@@ -48,7 +50,7 @@ def add_maps(report: Report, bold: Bold, named: dict[str, np.ndarray], caption: 
     else:
         names = [geometry.names[p] for p in positions] if isinstance(geometry, Regions) else None
         figure = maps.profiles(named, geometry.noun, names)
-    report.add_figure("Maps", figure, caption)
+    report.add_figure(title, figure, caption)
 
 
 def describe_preparation(bold: Bold) -> str:
