@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
 import pywt
+from hypothesis import given
+from hypothesis import settings as hypothesis_settings
+from hypothesis import strategies as st
 from scipy import optimize, stats
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -274,3 +277,22 @@ def test_the_units_of_the_data_do_not_matter(unit, settings):
 def test_bad_settings_name_their_cause(settings, message):
     with pytest.raises(ValueError, match=message):
         SparseDeconvolution(**{"tr": 2.0} | settings).fit(simulate())
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@hypothesis_settings(derandomize=True, deadline=None, max_examples=80)
+@given(
+    seed=st.integers(0, 2**16),
+    n_scans=st.integers(8, 70),
+    hrf=st.sampled_from(["spm", (1.0,), (1.0, 1.0, 1.0), (0.0, 0.0, 1.0, -1.0)]),
+    model=st.sampled_from([{}, {"positive": True}, {"block_model": True}]),
+    criterion=st.sampled_from(["bic", "aic", "mad", "ut", "pcg"]),
+)
+def test_the_optimality_conditions_hold_on_data_full_of_ties(seed, n_scans, hrf, model, criterion):
+    data = np.random.default_rng(seed).integers(-2, 3, (n_scans, 12))
+    fit = SparseDeconvolution(2.0, None, hrf, criterion=criterion, n_jobs=1, **model).fit(data)
+    assert fit.converged_.mean() > 0.5
+    coef, lambdas = fit.coef_[:, fit.converged_], fit.lambda_[fit.converged_]
+    slope = fit.hrf_matrix_.T @ (data[:, fit.converged_] - fit.hrf_matrix_ @ coef)
+    assert ((slope if "positive" in model else np.abs(slope)) <= lambdas + 1e-7).all()
+    assert (np.abs(slope - lambdas * np.sign(coef))[coef != 0] < 1e-7).all()

@@ -16,7 +16,7 @@ from neurodecon.solvers.skyline import BandedGram, banded_gram, factor_rows, sub
 
 # The search ends once the criterion is this many times log n above its best.
 _PATIENCE = 25
-# Knots below this share of the first are rounding error.
+# Knots and coefficients below this share of the largest are rounding error.
 _ROUNDING = 1e-12
 
 
@@ -198,6 +198,13 @@ def _follow(
             lambdas[v] = lam
             for t in range(n_scans):
                 coef[v, t] = x_base[t] - lam * x_slope[t]
+        # A scan that enters on a tie is zero but for rounding, and must not pass for an event.
+        largest_coef = 0.0
+        for t in range(n_scans):
+            largest_coef = max(largest_coef, abs(coef[v, t]))
+        for t in range(n_scans):
+            if abs(coef[v, t]) <= _ROUNDING * largest_coef:
+                coef[v, t] = 0.0
 
 
 def follow_path(
