@@ -7,8 +7,8 @@ from neurodecon.solvers.compiled import kernel
 
 _DEPENDENT = 1e-10
 # Removed regressors keep this share of their weight, so that activity which resembles a drift
-# stays bounded.
-_NUISANCE_RIDGE = 1e-4
+# stays bounded. A support of most scans can mimic any drift, and needs more to keep noise out.
+_NUISANCE_RIDGE, _CROWDED_RIDGE = 1e-4, 1e-2
 
 
 @kernel
@@ -62,13 +62,37 @@ def _non_negative(gram: np.ndarray, target: np.ndarray) -> np.ndarray:
     return nnls(root, solve_triangular(root, target, trans="T"), maxiter=30 * len(gram))[0]
 
 
-def refit_gram(design: Design, nuisance: np.ndarray | None) -> tuple[np.ndarray, int]:
+def refit_gram(
+    design: Design, nuisance: np.ndarray | None, ridge: float = _NUISANCE_RIDGE
+) -> tuple[np.ndarray, int]:
     """The Gram matrix of a refit, and how far from its diagonal it reaches."""
     gram, banded = design.gram, design.n_scans if design.block else design.reach
     if nuisance is not None and not design.block:
         overlap = design.convolution.T @ nuisance * np.linalg.norm(design.echo_gains)
-        gram, banded = gram - (1 - _NUISANCE_RIDGE) * overlap @ overlap.T, design.n_scans
+        gram, banded = gram - (1 - ridge) * overlap @ overlap.T, design.n_scans
     return gram, banded
+
+
+def _refit_series(
+    design: Design,
+    gram: np.ndarray,
+    banded: int,
+    targets: np.ndarray,
+    supports: np.ndarray,
+    positive: bool,
+) -> np.ndarray:
+    """The coefficients for `targets` and `supports`, all (series, scans)."""
+    coef = np.zeros(targets.shape)
+    _refit(gram, banded, targets, supports, coef)
+    if positive:
+        for v in np.flatnonzero((design.activity(coef.T) < 0).any(axis=0)):
+            chosen = np.flatnonzero(supports[v])
+            basis = np.eye(chosen.size)
+            if design.block:  # the levels, not their steps, are bounded
+                basis -= np.eye(chosen.size, k=-1)
+            reduced = basis.T @ gram[np.ix_(chosen, chosen)] @ basis
+            coef[v, chosen] = basis @ _non_negative(reduced, basis.T @ targets[v, chosen])
+    return coef
 
 
 def refit_support(
@@ -84,17 +108,11 @@ def refit_support(
     below zero. `nuisance`, (scans, regressors), is an orthonormal basis that was projected out of
     the data; the spike model fits it alongside, or amplitudes would lack what the filter took.
     """
-    gram, banded = refit_gram(design, nuisance)
-    targets = np.ascontiguousarray(design.correlate(data).T)
-    supports = np.ascontiguousarray(support.T, dtype=bool)
-    coef = np.zeros(targets.shape)
-    _refit(gram, banded, targets, supports, coef)
-    if positive:
-        for v in np.flatnonzero((design.activity(coef.T) < 0).any(axis=0)):
-            chosen = np.flatnonzero(supports[v])
-            basis = np.eye(chosen.size)
-            if design.block:  # the levels, not their steps, are bounded
-                basis -= np.eye(chosen.size, k=-1)
-            reduced = basis.T @ gram[np.ix_(chosen, chosen)] @ basis
-            coef[v, chosen] = basis @ _non_negative(reduced, basis.T @ targets[v, chosen])
+    targets, supports = design.correlate(data).T, support.T.astype(bool)
+    crowded, coef = supports.mean(axis=1) > 0.5, np.zeros(targets.shape)
+    for series, ridge in ((~crowded, _NUISANCE_RIDGE), (crowded, _CROWDED_RIDGE)):
+        if series.any():
+            gram, banded = refit_gram(design, nuisance, ridge)
+            target, kept = (np.ascontiguousarray(values[series]) for values in (targets, supports))
+            coef[series] = _refit_series(design, gram, banded, target, kept, positive)
     return coef.T
