@@ -13,7 +13,7 @@ from one_run import EVENTS, N_SCANS, activity_of, deconvolve, intensities, respo
 
 from neurodecon.errors import InputError
 from neurodecon.hrf import sample_hrf
-from neurodecon.io.confounds import STRATEGIES, non_steady_scans, select_confounds
+from neurodecon.io.confounds import STRATEGIES, all_regressors, non_steady_scans, select_confounds
 from neurodecon.io.tables import read_matrix, read_table
 
 CLEAN = "onset\tduration\ttrial_type\n1.5\t0\tcafé\n12.25\t2.5\tleft hand\n1200\tn/a\tb\n"
@@ -248,3 +248,20 @@ def test_a_real_hrf_library_is_used_one_column_at_a_time(real_data, tmp_path):
     assert "one row or one column" in deconvolve(
         tmp_path / "all", bold, options=["--hrf", library], status=1
     )
+
+
+@pytest.mark.parametrize("title", ["Motion, run 1", "Motion, run 1, as exported"])
+def test_a_title_may_hold_the_separator(tmp_path, title):
+    (tmp_path / "t.csv").write_text(f"{title}\nx,y\n0.5,1.5\n2.5,3.5\n")
+    values, names = read_matrix(tmp_path / "t.csv")
+    assert (values.tolist(), names) == ([[0.5, 1.5], [2.5, 3.5]], ["x", "y"])
+
+
+def test_row_numbers_are_no_regressor(tmp_path):
+    pd.DataFrame({"pulse": [0.5, 0.25, 2.0]}).to_csv(tmp_path / "own.csv")
+    assert list(all_regressors(read_table(tmp_path / "own.csv"))) == ["pulse"]
+
+
+def test_a_column_with_decimal_commas_may_hold_a_bare_exponent(tmp_path):
+    (tmp_path / "t.txt").write_text("0,5\n0,25\n1e-05\n0,75\n")
+    assert read_matrix(tmp_path / "t.txt")[0].tolist() == [[0.5], [0.25], [1e-5], [0.75]]

@@ -42,14 +42,11 @@ def _column(table: Table, name: str) -> np.ndarray:
             return np.diff(base, prepend=2 * base[0] - base[1])
     values = table.numbers(name, allow_missing=True).copy()
     is_difference = any(w in name.lower() for w in ("derivative", "displacement", "dvars", "rmsd"))
-    if is_difference and len(values) > 1 and np.isnan(values[0]):
+    is_difference &= len(values) > 1
+    if is_difference and np.isnan(values[0]):
         values[0] = values[1]
     if np.isnan(values).any():
-        row = (
-            int(np.flatnonzero(np.isnan(values[1:]))[0]) + 1
-            if is_difference
-            else int(np.argmax(np.isnan(values)))
-        )
+        row = is_difference + int(np.argmax(np.isnan(values[is_difference:])))
         raise table.refusal(row, table.index(name), "expected a number. Fill it or drop the column")
     return values
 
@@ -90,7 +87,7 @@ def select_confounds(table: Table, requests: Sequence[str]) -> dict[str, np.ndar
 
 
 def all_regressors(table: Table) -> dict[str, np.ndarray]:
-    return {name: _column(table, name) for name in table.columns}
+    return {name: _column(table, name) for name in table.columns[table.has_row_numbers :]}
 
 
 def non_steady_scans(table: Table) -> int | None:

@@ -68,6 +68,15 @@ class Table:
             raise InputError(f"{self.path} has no column {name!r}. Its columns are: {shown}.")
         return found[0]
 
+    @property
+    def has_row_numbers(self) -> bool:
+        """Whether the first column only counts the rows, as pandas and R write it: nameless."""
+        if not self.has_header or len(self) < 2 or len(self.columns) < 2:
+            return False
+        if self.columns[0] != "column1" or self.columns[1] == "column2":
+            return False
+        return bool((np.diff(self.numbers("column1", allow_missing=True)) == 1).all())
+
     def text(self, name: str) -> list[str | None]:
         """A column's labels, with None for `n/a` and empty cells."""
         index = self.index(name)
@@ -162,7 +171,7 @@ def _delimiter(path: Path, lines: list[str], numbers: list[int]) -> str:
         return " "
     if not any("," in line for line in body):
         return "\t"
-    if all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line.strip()) for line in body):
+    if all(re.fullmatch(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?", line.strip()) for line in body):
         # 0,25 is one number or two. A row without a comma, or a header, settles it.
         if any("," not in line for line in sample):
             return "\t"
@@ -199,7 +208,12 @@ def _is_title(rows: list[list[str]], usual_width: int, delimiter: str) -> bool:
         return False
     if usual_width == 1 or delimiter == " ":
         return _is_text(following) and (len(cells) != usual_width or not _is_text(rows[-1]))
-    return _width(cells) == 1 or (len(cells) < usual_width and _is_text(following))
+    if _width(cells) == 1 or (len(cells) < usual_width and _is_text(following)):
+        return True
+    # A sentence that holds the separator, above one-word names, above numbers.
+    are_names = all(cell and " " not in cell and not _is_value(cell) for cell in following)
+    has_numbers = len(rows) > 2 and all(_NUMBER.fullmatch(_clean(row[0])) for row in rows[2:])
+    return any(" " in cell for cell in cells) and are_names and has_numbers
 
 
 def _is_header(rows: list[list[str]]) -> bool:
@@ -249,12 +263,8 @@ def read_matrix(path: Path, allow_missing: bool = False) -> tuple[np.ndarray, li
     """All numbers of a text table or `.npy` file as (rows, columns), and the columns' names."""
     if path.suffix != ".npy":
         table = read_table(path)
-        # pandas and R write row numbers under an empty name.
-        values, names = table.matrix(allow_missing=allow_missing), table.columns
-        numbered = len(names) > 1 and len(values) > 1 and (np.diff(values[:, 0]) == 1).all()
-        if table.has_header and numbered and names[0] == "column1" and names[1] != "column2":
-            return values[:, 1:], names[1:]
-        return values, names
+        values, first = table.matrix(allow_missing=allow_missing), int(table.has_row_numbers)
+        return values[:, first:], table.columns[first:]
     require_file(path)
     try:
         values = np.load(path, allow_pickle=False)
