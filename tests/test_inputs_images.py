@@ -348,3 +348,23 @@ def test_real_gifti_files(real_data, tmp_path, name):
     activity = read_gifti(only(tmp_path / "out", "*Activity_bold.func.gii"))
     assert activity.shape == read_gifti(path).shape
     assert np.isfinite(activity).all() and activity.any()
+
+
+@pytest.mark.parametrize("name", ["run.mgz", "RUN.NII.GZ", "dirty.nii"])
+def test_mgz_capitals_and_a_dirty_unit_byte_are_read(tmp_path, expected, name):
+    values = intensities().astype(np.float32)
+    image = (nib.MGHImage if name == "run.mgz" else nib.Nifti1Image)(values, AFFINE)
+    image.header.set_zooms((3, 3, 3, 2000))
+    if name != "run.mgz":
+        image.header["xyzt_units"] = 0x57 if name == "dirty.nii" else 18
+    image.to_filename(tmp_path / name)
+    found = activity_of(tmp_path / "read", tmp_path / name)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert only(tmp_path / "read", ACTIVITY).name.startswith(name.split(".")[0] + "_desc-")
+
+
+def test_blank_volumes_are_announced(tmp_path):
+    values = intensities()
+    values[..., [40, 41]] = 0
+    said = deconvolve(tmp_path / "out", save(tmp_path / "run.nii.gz", values))
+    assert "2 volumes are blank, the first at index 40" in said

@@ -50,6 +50,7 @@ def parse_name(path: PurePath | str) -> BidsName | None:
 
 def bare_name(path: PurePath) -> str:
     """The file name without its image or table extension."""
-    formats = "nii|gii|hdr|img|HEAD|BRIK|tsv|csv|txt|1D|npy|mat"
-    bare = re.sub(rf"(\.(dtseries|dlabel|func|label))?\.({formats})(\.gz)?$", "", path.name)
+    formats = "nii|gii|mgz|mgh|hdr|img|HEAD|BRIK|tsv|csv|txt|1D|npy|mat"
+    ending = rf"(\.(dtseries|dlabel|func|label))?\.({formats})(\.gz|\.bz2)?$"
+    bare = re.sub(ending, "", path.name, flags=re.IGNORECASE)
     return bare if bare != path.name else path.stem

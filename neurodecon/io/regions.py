@@ -52,17 +52,20 @@ class Regions(Geometry):
     def matches(self, other: Geometry) -> bool:
         return isinstance(other, Regions) and self.names == other.names
 
+    def average(self, frames: Iterable[np.ndarray], labels: np.ndarray | None = None) -> np.ndarray:
+        """Each frame's mean per region, 0 for an empty one. `labels` replaces the atlas's own."""
+        labels = np.asarray(self.labels if labels is None else labels)
+        inside = labels >= 0
+        members = labels[inside]
+        sums = [np.bincount(members, frame[inside], self.size) for frame in frames]
+        return np.array(sums) / np.maximum(np.bincount(members, minlength=self.size), 1)
+
     def read(self, path: Path) -> np.ndarray:
         """A table with one column per region or a `region` column, or an image to average."""
         if not is_table(path):
             if self.parent is None or self.labels is None:
                 raise InputError(f"{path} is an image, and the data are a table. Give a table.")
-            inside = self.labels >= 0
-            counts = np.maximum(np.bincount(self.labels[inside], minlength=self.size), 1)
-            frames = self.parent.read(path)[:, inside]
-            return (
-                np.array([np.bincount(self.labels[inside], f, self.size) for f in frames]) / counts
-            )
+            return self.average(self.parent.read(path))
         if path.suffix != ".npy" and "region" in (table := read_table(path)):
             others = [name for name in table.columns if name.lower() != "region"]
             values = table.matrix(others, allow_missing=True).T

@@ -1,4 +1,4 @@
-"""Volumes: NIfTI, Analyze and AFNI in, NIfTI out. Series stream through, never whole."""
+"""Volumes: NIfTI, Analyze, AFNI and MGH in, NIfTI out. Series stream through, never whole."""
 
 import logging
 import math
@@ -25,7 +25,10 @@ log = logging.getLogger(__name__)
 SLAB_VALUES = 4_000_000
 _AFFINE_TOLERANCE_MM = 1e-3
 _BEST_GZIP_RATIO = 1032
-_SECONDS = {"msec": 1e-3, "usec": 1e-6}
+_COMPRESSED = (".gz", ".bz2", ".mgz")
+# NIfTI packs both units into one byte, whose other bits some programs leave dirty.
+_SPACE_BITS, _SPACE_UNITS = 0x07, {1: "meter", 3: "micron"}
+_TIME_BITS, _SECONDS = 0x38, {16: 1e-3, 24: 1e-6}
 _AFNI_MILLISECONDS = 77001
 _DAMAGE: tuple[Any, ...] = (
     *(EOFError, OSError, ValueError, zlib.error, isal_zlib.error),
@@ -59,7 +62,7 @@ def _open(path: Path) -> Any:
 
 def _slabs(image: Any, path: Path) -> Iterator[np.ndarray]:
     proxy = image.dataobj
-    size, n_frames = math.prod(image.shape[:3]), math.prod(image.shape[3:])
+    size, n_frames = (math.prod(map(int, part)) for part in (image.shape[:3], image.shape[3:]))
     scaling = getattr(proxy, "scaling", None)  # AFNI scales each volume by itself
     with reading(path), _open(Path(proxy.file_like)) as file:
         file.seek(proxy.offset)
@@ -85,13 +88,12 @@ def _check_header(image: Any, path: Path) -> None:
         raise InputError(f"{path} holds {proxy.dtype} of shape {image.shape}; expected numbers.")
     stored = Path(proxy.file_like)
     require_file(stored)
-    claimed = math.prod(map(int, image.shape)) * proxy.dtype.itemsize
-    held = stored.stat().st_size
-    if claimed > (
-        held * _BEST_GZIP_RATIO if stored.suffix in (".gz", ".bz2") else held - proxy.offset
-    ):
+    shape, held = tuple(map(int, image.shape)), stored.stat().st_size
+    claimed = math.prod(shape) * proxy.dtype.itemsize
+    is_compressed = stored.suffix.lower() in _COMPRESSED
+    if claimed > (held * _BEST_GZIP_RATIO if is_compressed else held - proxy.offset):
         raise InputError(
-            f"{path} is truncated: its header claims shape {image.shape}, {claimed:,} bytes, "
+            f"{path} is truncated: its header claims shape {shape}, {claimed:,} bytes, "
             f"and the file has {held:,}. Copy or create it again."
         )
 
@@ -101,8 +103,10 @@ def _header_tr(image: Any) -> float | None:
     if isinstance(image, nib.brikhead.AFNIImage):
         units = header.info.get("TAXIS_NUMS", [0, 0, 0])[2]
         seconds = header.get_zooms()[3] * (1e-3 if units == _AFNI_MILLISECONDS else 1)
+    elif isinstance(image, nib.MGHImage):
+        seconds = float(header.get_zooms()[3]) / 1000
     else:
-        unit = header.get_xyzt_units()[1] if hasattr(header, "get_xyzt_units") else "sec"
+        unit = int(header["xyzt_units"]) & _TIME_BITS if "xyzt_units" in header else 0
         seconds = float(header.get_zooms()[3]) * _SECONDS.get(unit, 1)
     # Headers hold single precision: 2.4 is stored as 2.4000001.
     return float(f"{seconds:.7g}") if seconds > 0 else None
@@ -112,7 +116,7 @@ def open_volume(path: Path, image: Any) -> Recording:
     _check_header(image, path)
     if len(image.shape) < 4 or math.prod(image.shape[3:]) != max(image.shape[3:]):
         raise InputError(f"{path} has shape {image.shape}; expected a 4D time series.")
-    n_frames = math.prod(image.shape[3:])
+    n_frames = int(math.prod(image.shape[3:]))
     return Recording(path, Grid(image), n_frames, _header_tr(image), lambda: _slabs(image, path))
 
 
@@ -130,7 +134,7 @@ class Grid(Geometry):
         self._space_unit = "mm"
         if isinstance(image.header, nib.Nifti1Header):
             self._forms = [image.header.get_qform(coded=True), image.header.get_sform(coded=True)]
-            self._space_unit = image.header.get_xyzt_units()[0].replace("unknown", "mm")
+            self._space_unit = _SPACE_UNITS.get(int(image.header["xyzt_units"]) & _SPACE_BITS, "mm")
 
     def matches(self, other: Geometry) -> bool:
         return (

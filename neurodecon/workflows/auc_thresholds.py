@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurodecon.errors import InputError
-from neurodecon.io.regions import Regions, is_table
+from neurodecon.io.regions import is_table
 from neurodecon.io.scratch import DiskArray
 from neurodecon.workflows.acquisition import Acquisition
 from neurodecon.workflows.auc_source import AucSource
@@ -37,18 +37,12 @@ class Thresholds(NamedTuple):
 def read_reference(path: Path, acquisition: Acquisition) -> Reference:
     """Whole numbers make a mask, as labels do elsewhere; fractions are thresholds."""
     geometry, n_scans = acquisition.geometry, acquisition.timing.n_frames
-    is_averaged = isinstance(geometry, Regions) and acquisition.atlas and not is_table(path)
-    own = acquisition.recordings[0].geometry if is_averaged else geometry
-    frames = np.nan_to_num(own.read(path), copy=False)
+    atlas = None if is_table(path) else acquisition.atlas
+    frames = (acquisition.recordings[0].geometry if atlas else geometry).read(path)
+    frames = np.nan_to_num(frames, copy=False)
 
     def per_position(values: np.ndarray) -> np.ndarray:
-        atlas = acquisition.atlas
-        if not is_averaged or atlas is None or atlas.labels is None:
-            return values
-        inside = atlas.labels >= 0
-        labels = atlas.labels[inside]
-        sums = [np.bincount(labels, frame[inside], atlas.size) for frame in values]
-        return np.array(sums) / np.maximum(np.bincount(labels, minlength=atlas.size), 1)
+        return atlas.average(values) if atlas else values
 
     if not frames.any():
         raise InputError(

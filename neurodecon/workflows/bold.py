@@ -1,7 +1,6 @@
 """Load a BOLD run and prepare it. Methods see series, wherever these came from."""
 
 import logging
-import uuid
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,6 @@ import numpy as np
 from neurodecon.errors import InputError
 from neurodecon.io.derivatives import INHERITED_FIELDS, Layout
 from neurodecon.io.geometry import Geometry, Timing
-from neurodecon.io.regions import Regions
 from neurodecon.io.scratch import TILE_WIDTH, DiskArray
 from neurodecon.io.volumes import Grid
 from neurodecon.limits import MIN_SCANS
@@ -19,6 +17,13 @@ from neurodecon.parallel import blocks, thread_map
 from neurodecon.workflows import cleaning
 from neurodecon.workflows.acquisition import Acquisition
 from neurodecon.workflows.cleaning import Status
+from neurodecon.workflows.raw_series import (
+    Survey,
+    region_means,
+    smooth_in_place,
+    store_echoes,
+    survey,
+)
 from neurodecon.workflows.settings import Preparation
 
 log = logging.getLogger(__name__)
@@ -161,26 +166,6 @@ def shared_series(runs: list[Bold]) -> list[Bold]:
     return [bold.restricted(keep) for bold in runs]
 
 
-def _new_array(scratch: Path, shape: tuple[int, int]) -> DiskArray:
-    return DiskArray.create(scratch / f"{uuid.uuid4().hex}.raw", shape)
-
-
-def _survey(raw: DiskArray, skipped: int, n_jobs: int) -> tuple[np.ndarray, ...]:
-    """Per series: mean, spread and status. Per scan: the sum over the usable series."""
-
-    def survey(tile: slice) -> tuple[np.ndarray, ...]:
-        values = raw.read_tile(tile)[skipped:]
-        with np.errstate(invalid="ignore", over="ignore"):
-            mean = values.mean(axis=0, dtype=float)
-            spread = (values - mean.astype(np.float32)).std(axis=0).astype(float)
-        status = np.where((values != values[0]).any(axis=0), Status.FITTED, Status.CONSTANT)
-        status[~np.isfinite(spread)] = Status.NOT_FINITE
-        return mean, spread, status, values.sum(axis=1, dtype=float, where=status == Status.FITTED)
-
-    *per_series, totals = zip(*thread_map(survey, raw.tiles, n_jobs), strict=True)
-    return *map(np.concatenate, per_series), np.sum(totals, axis=0)
-
-
 def _dummy_scans(acquisition: Acquisition, requested: int | str, global_signal: np.ndarray) -> int:
     count = acquisition.flagged_dummies if requested == "auto" else int(requested)
     if count is None:
@@ -200,27 +185,61 @@ def _dummy_scans(acquisition: Acquisition, requested: int | str, global_signal: 
     return count
 
 
-def _smooth(raw: DiskArray, smoother: cleaning.Smoother, usable: np.ndarray, n_jobs: int) -> None:
-    def smooth(rows: slice) -> None:
-        slab = raw.rows(rows)
-        for frame in slab:
-            frame[usable] = smoother(frame[usable])
-        raw.write_rows(rows.start, slab)
-
-    thread_map(smooth, blocks(raw.shape[0], 8), n_jobs)
-
-
-def _region_means(raw: DiskArray, labels: np.ndarray, n_regions: int, scratch: Path) -> DiskArray:
-    inside = labels >= 0
-    counts = np.maximum(np.bincount(labels[inside], minlength=n_regions), 1)
-    sums = [np.bincount(labels[inside], f[inside], n_regions) for s in raw.slabs() for f in s]
-    means = _new_array(scratch, (raw.shape[0], n_regions))
-    means.write_rows(0, np.array(sums) / counts)
-    return means
+def _masked_positions(acquisition: Acquisition, within: np.ndarray | None) -> np.ndarray:
+    first, atlas, mask = acquisition.recordings[0], acquisition.atlas, acquisition.mask
+    if atlas is not None and atlas.labels is not None:
+        within = atlas.labels >= 0 if within is None else within & (atlas.labels >= 0)
+    if within is not None:
+        mask = within if mask is None else mask & within
+    elif mask is None:
+        is_volume = isinstance(first.geometry, Grid)
+        mask = cleaning.compute_mask(first) if is_volume else np.ones(first.geometry.size, bool)
+    if not mask.any():
+        raise InputError(f"{first.path} has no series that vary inside its mask and regions.")
+    return np.flatnonzero(mask)
 
 
-def _worst(statuses: list[np.ndarray]) -> np.ndarray:
-    return np.max(statuses, axis=0)
+def _warn_of_blank_scans(name: str, found: Survey, n_dummies: int) -> None:
+    blank = np.flatnonzero(found.global_signal == 0) + n_dummies
+    if blank.size:
+        log.warning(
+            "%s: %d volumes are blank, the first at index %d, and will pass for large events. "
+            "Interpolate them, or give each a column in --regressors.",
+            *(name, blank.size, blank[0]),
+        )
+
+
+def _settle_scale(
+    acquisition: Acquisition, requested: str, found: Survey
+) -> tuple[str, str, np.ndarray]:
+    """The scaling, the units that come out, and each series' status under that scaling."""
+    path, name = acquisition.recordings[0].path, acquisition.run.name
+    status, usable = found.status.copy(), found.usable
+    if not usable.any():
+        raise InputError(f"{path}: every series in the mask is constant or holds NaN.")
+    mean, spread = found.means[0, usable], found.spreads[0, usable]
+    scale, units = cleaning.choose_scale(requested, mean, spread, path.name)
+    if scale == "psc":
+        status[usable & ~(found.means > found.spreads).all(axis=0)] = Status.NO_BASELINE
+    noun = acquisition.geometry.noun
+    for code, reason in _LEFT_OUT.items():
+        if count := np.count_nonzero(status == code):
+            log.warning("%s: %d %s in the mask %s, and are left out.", name, count, noun, reason)
+    if not (status == Status.FITTED).any():
+        raise InputError(f"{name}: no series has a positive baseline in every echo.")
+    return scale, units, status
+
+
+def _nuisance(acquisition: Acquisition, high_pass: float, n_dummies: int) -> np.ndarray:
+    n_scans = acquisition.timing.n_frames - n_dummies
+    regressors = [column[n_dummies:] for column in acquisition.regressors.values()]
+    basis = cleaning.nuisance_basis(n_scans, acquisition.timing.step, high_pass, regressors)
+    if basis.shape[1] > n_scans - MIN_SCANS / 2:
+        raise InputError(
+            f"{acquisition.run.name}: drifts and confounds take {basis.shape[1]} of its {n_scans} "
+            "degrees of freedom. Ask for fewer confounds, or a longer --high-pass."
+        )
+    return basis
 
 
 def load_bold(
@@ -234,88 +253,40 @@ def load_bold(
 
     `within`, per position of the recordings, narrows the mask, or stands in where there is none.
     """
-    first, name = acquisition.recordings[0], acquisition.run.name
-    geometry, atlas, mask = first.geometry, acquisition.atlas, acquisition.mask
-    if atlas is not None and atlas.labels is not None:
-        within = atlas.labels >= 0 if within is None else within & (atlas.labels >= 0)
-    if within is not None:
-        mask = within if mask is None else mask & within
-    elif mask is None:
-        is_volume = isinstance(geometry, Grid)
-        mask = cleaning.compute_mask(first) if is_volume else np.ones(geometry.size, bool)
-    positions = np.flatnonzero(mask)
-    if not positions.size:
-        raise InputError(f"{first.path} has no series that vary inside its mask and regions.")
-
-    mean_image = np.zeros(geometry.size)
-
-    def store(index: int) -> DiskArray:
-        raw, row = _new_array(scratch, (first.n_frames, positions.size)), 0
-        for slab in acquisition.recordings[index].slabs():
-            raw.write_rows(row, slab.take(positions, axis=1))
-            if index == row == 0:
-                mean_image[:] = np.nan_to_num(slab[-8:], posinf=0, neginf=0).mean(axis=0)
-            row += len(slab)
-        return raw
-
-    echoes = thread_map(store, range(len(acquisition.recordings)), n_jobs)
-    surveys = [_survey(raw, 0, n_jobs) for raw in echoes]
-    n_dummies = _dummy_scans(acquisition, preparation.dummy_scans, surveys[0][3])
+    grid, atlas = acquisition.recordings[0].geometry, acquisition.atlas
+    positions = _masked_positions(acquisition, within)
+    echoes, mean_image = store_echoes(acquisition.recordings, positions, scratch, n_jobs)
+    found = survey(echoes, 0, n_jobs)
+    n_dummies = _dummy_scans(acquisition, preparation.dummy_scans, found.global_signal)
     if n_dummies:
-        surveys = [_survey(raw, n_dummies, n_jobs) for raw in echoes]
-    usable = _worst([survey[2] for survey in surveys]) == Status.FITTED
-    if preparation.smoothing_fwhm and isinstance(geometry, Grid):
-        smoother = cleaning.Smoother(geometry, positions[usable], preparation.smoothing_fwhm)
+        found = survey(echoes, n_dummies, n_jobs)
+    if preparation.smoothing_fwhm and isinstance(grid, Grid):
+        smoother = cleaning.Smoother(grid, positions[found.usable], preparation.smoothing_fwhm)
         for raw in echoes:
-            _smooth(raw, smoother, usable, n_jobs)
-    if isinstance(atlas, Regions) and atlas.labels is not None:
-        labels = np.where(usable, atlas.labels[positions], -1)
-        echoes = [_region_means(raw, labels, atlas.size, scratch) for raw in echoes]
-        geometry, positions, mean_image = atlas, np.arange(atlas.size), np.zeros(atlas.size)
+            smooth_in_place(raw, smoother, found.usable, n_jobs)
+    if atlas is not None and atlas.labels is not None:
+        labels = np.where(found.usable, atlas.labels[positions], -1)
+        echoes = [region_means(raw, atlas, labels, scratch) for raw in echoes]
+        positions, mean_image = np.arange(atlas.size), np.zeros(atlas.size)
     if preparation.smoothing_fwhm or atlas:
-        surveys = [_survey(raw, n_dummies, n_jobs) for raw in echoes]
+        found = survey(echoes, n_dummies, n_jobs)
 
-    status = _worst([survey[2] for survey in surveys])
-    usable = status == Status.FITTED
-    if not usable.any():
-        raise InputError(f"{first.path}: every series in the mask is constant or holds NaN.")
-    mean, spread = surveys[0][0][usable], surveys[0][1][usable]
-    scale, units = cleaning.choose_scale(preparation.scale, mean, spread, first.path.name)
+    scale, units, status = _settle_scale(acquisition, preparation.scale, found)
     if scale == "psc":
-        dim = np.any([~(survey[0] > survey[1]) for survey in surveys], axis=0)
-        status[usable & dim] = Status.NO_BASELINE
-    for code, reason in _LEFT_OUT.items():
-        if count := np.count_nonzero(status == code):
-            log.warning(
-                "%s: %d %s in the mask %s, and are left out.", name, count, geometry.noun, reason
-            )
+        _warn_of_blank_scans(acquisition.run.name, found, n_dummies)
     columns = np.flatnonzero(status == Status.FITTED)
-    if not columns.size:
-        raise InputError(f"{name}: no series has a positive baseline in every echo.")
-
-    n_scans = first.n_frames - n_dummies
-    regressors = [column[n_dummies:] for column in acquisition.regressors.values()]
-    nuisance = cleaning.nuisance_basis(
-        n_scans, acquisition.timing.step, preparation.high_pass, regressors
-    )
-    if nuisance.shape[1] > n_scans - MIN_SCANS / 2:
-        raise InputError(
-            f"{name}: drifts and confounds take {nuisance.shape[1]} of its {n_scans} degrees of "
-            "freedom. Ask for fewer confounds, or a longer --high-pass."
-        )
-    everywhere = np.zeros(geometry.size, np.uint8)
+    everywhere = np.zeros(acquisition.geometry.size, np.uint8)
     everywhere[positions] = status
-    layout = Layout(geometry, positions[columns])
     return Bold(
-        acquisition,
-        preparation,
-        layout,
-        everywhere,
-        n_dummies,
-        scale,
-        units,
-        nuisance,
-        mean_image,
-        echoes,
-        columns,
+        acquisition=acquisition,
+        preparation=preparation,
+        layout=Layout(acquisition.geometry, positions[columns]),
+        status=everywhere,
+        n_dummies=n_dummies,
+        scale=scale,
+        units=units,
+        nuisance=_nuisance(acquisition, preparation.high_pass, n_dummies),
+        mean_image=mean_image,
+        _raw=echoes,
+        _raw_columns=columns,
     )
