@@ -242,3 +242,15 @@ def test_a_name_is_parsed_whole_or_not_at_all(text):
     name = parse_name(text)
     if name is not None:
         assert "_".join(filter(None, [name.stem(), name.suffix])) + name.extension == text
+
+
+def test_runs_and_participants_are_not_passed_over_silently(tmp_path):
+    names = "sub-01_task-a_desc-preproc", "sub-01_task-my_rest_desc-preproc", "sub-02_task-a"
+    said = deconvolve_dataset(new_dataset(tmp_path / "in", *names), tmp_path / "out", "--dry-run")
+    assert "task-my_rest_desc-preproc_bold.nii.gz is not a BIDS name" in said
+    assert "no matching run for sub-02." in said
+
+
+def test_runs_of_another_desc_point_to_the_flag(tmp_path):
+    root = new_dataset(tmp_path / "in", "sub-01_task-a_desc-optcom")
+    assert "optcom. Choose one with --desc" in deconvolve_dataset(root, tmp_path / "out", status=1)

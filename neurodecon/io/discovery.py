@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
@@ -102,11 +102,14 @@ def _listed(values: Sequence[str]) -> str:
 def _recordings(participant: Path, suffixes: Sequence[str]) -> Iterator[Path]:
     for suffix in suffixes:
         datatype, extensions = RECORDINGS[suffix]
+        endings = tuple(f"_{suffix}{extension}" for extension in extensions)
         for folder in (participant / datatype, *sorted(participant.glob(f"ses-*/{datatype}"))):
             for path in sorted(folder.iterdir()) if folder.is_dir() else ():
                 name = parse_name(path)
                 if name and name.suffix == suffix and name.extension in extensions:
                     yield path
+                elif path.name.startswith("sub-") and path.name.endswith(endings):
+                    log.warning("%s is not a BIDS name, and is skipped. Give it with -i.", path)
 
 
 def _nothing_matches(
@@ -120,16 +123,26 @@ def _nothing_matches(
         for key in filters
     )
     there = f"The {len(found)} that are there have {present}." if found else "There are none."
+    if found and not any(_accepts("desc", filters["desc"], e) for e in found.values()):
+        there += " Choose one with --desc."
     return InputError(f"No {' or '.join(suffixes)} file in {root} matches {sought}. {there}")
+
+
+def _warn_of_passed_over(root: Path, participants: Iterable[Path], used: Iterable[Path]) -> None:
+    """A participant who drops out unnoticed would be missing from the study's results."""
+    covered = {path.relative_to(root).parts[0] for path in used}
+    if missing := [folder.name for folder in participants if folder.name not in covered]:
+        log.warning("%s has no matching run for %s.", root, _listed(missing))
 
 
 def find_runs(
     root: Path, filters: Filters, suffixes: Sequence[str] = ("bold",), raw_root: Path | None = None
 ) -> list[Run]:
     """The runs that pass the filters. Only the participants that are asked for are looked at."""
+    participants = _participant_folders(root, filters.get("subject", ()))
     found = {
         path: _entities(path, root)
-        for participant in _participant_folders(root, filters.get("subject", ()))
+        for participant in participants
         for path in _recordings(participant, suffixes)
     }
     filters = dict(filters)
@@ -144,6 +157,7 @@ def find_runs(
             groups[path.parent, name.stem(("desc", "echo")), "echo" in entities].append(path)
     if not groups:
         raise _nothing_matches(root, suffixes, filters, found)
+    _warn_of_passed_over(root, participants, (folder for folder, *_ in groups))
 
     runs = []
     for (folder, stem, has_echoes), files in groups.items():
