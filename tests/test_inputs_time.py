@@ -147,3 +147,18 @@ def test_bright_first_volumes_are_left_out_and_the_length_is_kept(tmp_path):
 def test_preparation_that_would_leave_nothing_is_refused(tmp_path, options, message):
     bold = save(tmp_path / "run.nii.gz", intensities())
     assert message in deconvolve(tmp_path / "out", bold, options=options, status=1)
+
+
+def test_the_flag_stands_in_for_a_sidecar_tr_that_is_no_number(tmp_path):
+    bold = save(tmp_path / "run.nii.gz", intensities())
+    write_json(tmp_path / "run.json", {"RepetitionTime": "2 s"})
+    assert "give --tr" in deconvolve(tmp_path / "out", bold, status=1)
+    deconvolve(tmp_path / "out", bold, options=("--tr", 2))
+    assert sidecar(tmp_path / "out", "*Activity_bold.json")["RepetitionTime"] == 2
+
+
+@pytest.mark.parametrize("period", [128, 0])
+def test_the_block_model_says_what_the_filter_takes(tmp_path, period):
+    bold = save(tmp_path / "run.nii.gz", intensities())
+    said = deconvolve(tmp_path / "out", bold, options=("--block", "--high-pass", period))
+    assert ("longer than about 16 s" in said) == bool(period)

@@ -82,7 +82,12 @@ def _seconds(metadata: dict[str, Any], key: str, file: Path) -> float | None:
 
 def _repetition_time(recording: Recording, metadata: dict[str, Any], given: float | None) -> float:
     path = recording.path
-    sidecar = _seconds(metadata, "RepetitionTime", path)
+    try:
+        sidecar = _seconds(metadata, "RepetitionTime", path)
+    except InputError as error:
+        if given is None:
+            raise InputError(f"{error} Correct it, or give --tr.") from error
+        sidecar = None
     candidates = {"--tr": given, "the sidecar": sidecar, "the header": recording.header_tr}
     known = {origin: value for origin, value in candidates.items() if value is not None}
     if not known:

@@ -169,6 +169,12 @@ def write_fits(
             units = {"Units": "1/s, provided that the input is in percent signal change"}
             log.warning("%s: R2* is in 1/s only if the input is in percent change.", context.name)
         tasks.append(partial(write, "r2star", series["activity"], -0.01 / echo_times[0], **units))
+    if "innovation" in series and (period := bold.preparation.high_pass):
+        log.warning(
+            "%s: --high-pass %g lowers the levels of blocks that last longer than about %.0f s. "
+            "For those, give a longer period, or 0.",
+            *(context.name, period, period / 8),
+        )
     tasks += [partial(write, key, values) for key, values in series.items()]
 
     write_status(context, bold, fits.status)
