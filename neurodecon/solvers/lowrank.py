@@ -19,7 +19,7 @@ from neurodecon.solvers.joint import JOINT_TOLERANCE, JointSolution, solve_joint
 from neurodecon.solvers.noise import wavelet_noise
 from neurodecon.solvers.pivoting import Pivoting
 from neurodecon.solvers.proximal import row_dual_norm, row_penalty
-from neurodecon.solvers.sparse import NOISE_CRITERIA, SparseSettings, voxel_lambdas
+from neurodecon.solvers.sparse import NOISE_CRITERIA, SparseSettings, median_lambda, voxel_lambdas
 from neurodecon.solvers.spectrum import (
     RESOLUTION,
     TILE,
@@ -232,11 +232,7 @@ def _sparse_lambdas(
         return np.maximum(found, 1e-9 * np.abs(problem.data[:, tile]).max(axis=0))
 
     found = problem.over_tiles(lambdas)
-    if settings.group == 0:
-        return found
-    if not np.median(found) > 0:
-        raise InputError("Most series are free of noise, so λ would be 0. Use criterion pcg.")
-    return np.full(n_series, np.median(found))
+    return found if settings.group == 0 else np.full(n_series, median_lambda(found))
 
 
 def solve_lowrank(

@@ -116,6 +116,13 @@ def solve_voxels(
     return found._replace(lambdas=lambdas)
 
 
+def median_lambda(lambdas: np.ndarray) -> float:
+    lam = float(np.median(lambdas))
+    if not lam > 0:
+        raise InputError("Most series are free of noise, so λ would be 0. Use criterion pcg.")
+    return lam
+
+
 def joint_lambda(
     design: Design, data: np.ndarray, settings: SparseSettings, n_jobs: int | None = 1
 ) -> float:
@@ -126,10 +133,7 @@ def joint_lambda(
         blocks(n_series, BLOCK_WIDTH),
         n_jobs,
     )
-    lam = float(np.median(np.concatenate(parts)))
-    if not lam > 0:
-        raise InputError("Most series are free of noise, so λ would be 0. Use criterion pcg.")
-    return lam
+    return median_lambda(np.concatenate(parts))
 
 
 def solve_together(
