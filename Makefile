@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+BENCHMARKS ?= sparse command adaptive stability lowrank hrf_fit mtrf iem scale
+
+.PHONY: demo test lint docs bench
 
 demo: .venv/installed
 	$(BIN)/neurodecon demo demo
@@ -14,6 +16,18 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed
+	$(BIN)/python docs/list_outputs.py > docs/output-table.md
+
+bench: .venv/installed-dev .venv-peers/installed
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+
+# The peers hold other packages at old versions, so they get an environment of their own.
+.venv-peers/installed: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet --requirement $<
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -81,6 +81,8 @@ def test_entities_are_kept_and_phase_is_skipped(tmp_path):
         "func",
     )
     assert_valid_tree(tmp_path / "out")
+    reference = sidecar(tmp_path / "out", f"{kept[0]}*Activity_bold.json")["SpatialReference"]
+    assert reference == f"bids:source:sub-01/ses-1/func/{kept[0]}_desc-preproc_bold.nii.gz"
     for options, expected in (
         (["--run-index", "1", "--task-label", "a"], kept[:4]),
         (["--session-label", "ses-2", "--space", "MNIInfant+1", "fsLR"], [kept[2], kept[4]]),

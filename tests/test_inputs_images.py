@@ -230,6 +230,16 @@ def test_cifti_with_a_label_file_that_keeps_the_medial_wall(tmp_path, expected):
     ]
 
 
+def test_cifti_scalar_maps_open_without_a_tr(tmp_path):
+    models = cifti2.BrainModelAxis.from_surface(np.arange(4), 4, "CortexLeft")
+    betas = np.arange(8, dtype=np.float32).reshape(2, 4)
+    path = tmp_path / "betas.dscalar.nii"
+    nib.save(cifti2.Cifti2Image(betas, (cifti2.ScalarAxis(["a", "b"]), models)), path)
+    recording = open_recording(path)
+    assert recording.header_tr is None
+    np.testing.assert_array_equal(next(recording.slabs()), betas)
+
+
 def test_a_table_of_series_gives_tables_and_labels_stay_text(tmp_path, expected):
     names = ["<b>x", "=1+1", "flat"]
     series = np.column_stack([flat(intensities())[:2].T, np.ones(N_SCANS)])

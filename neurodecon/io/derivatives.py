@@ -170,6 +170,8 @@ class Writer:
 
     def _sidecar(self, stem: str, output: Output, fields: dict[str, Any]) -> None:
         content = self._describe(output) | self.metadata | fields
+        if "_space-" in stem and content.get("Sources"):  # outputs lie on their first source's grid
+            content.setdefault("SpatialReference", content["Sources"][0])
         content |= {
             "Method": self._record.method,
             "Parameters": self._record.parameters,

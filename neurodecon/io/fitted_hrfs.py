@@ -120,8 +120,7 @@ class FittedHrfs:
         if isinstance(geometry, Regions) and geometry.parent and geometry.labels is not None:
             inside = np.flatnonzero(geometry.labels >= 0)
             samples = self.sample(geometry.parent, inside, tr)
-            sums = [np.bincount(geometry.labels[inside], lag, geometry.size) for lag in samples]
-            return np.array(sums)[:, positions]
+            return geometry.average(samples, geometry.labels[inside])[:, positions]
         if is_table(self.path):
             table = read_table(self.path, header=True)  # regions may be named by numbers
             columns = self._columns(table.columns, geometry)[positions]

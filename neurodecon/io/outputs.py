@@ -31,10 +31,5 @@ class Output:
 
 @cache
 def output_table() -> dict[str, Output]:
-    table = {}
-    for part in sorted(files("neurodecon.io").joinpath("output_table").iterdir(), key=str):
-        for key, row in tomllib.loads(part.read_text(encoding="utf-8")).items():
-            if key in table:
-                raise KeyError(f"output {key} is defined twice")
-            table[key] = Output(**row)
-    return table
+    text = files("neurodecon.io").joinpath("outputs.toml").read_text(encoding="utf-8")
+    return {key: Output(**row) for key, row in tomllib.loads(text).items()}

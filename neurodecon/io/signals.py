@@ -12,7 +12,7 @@ import numpy as np
 
 from neurodecon.errors import InputError
 from neurodecon.io.matlab import is_matlab, read_matlab, stored_file
-from neurodecon.io.tables import read_matrix, read_table
+from neurodecon.io.tables import read_matrix
 from neurodecon.io.text import require_file
 
 log = logging.getLogger(__name__)
@@ -52,8 +52,7 @@ def _read(path: Path, role: str, is_named: bool) -> tuple[np.ndarray, list[str],
         return values, [f"column{k + 1}" for k in range(values.shape[1])], rate
     values, names = read_matrix(path)
     if is_named and all(name.isdecimal() for name in names):  # a first sample such as 0, 1
-        table = read_table(path, header=False)
-        values, names = table.matrix(), table.columns
+        values, names = read_matrix(path, header=False)
     return values, names, None
 
 

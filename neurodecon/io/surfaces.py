@@ -90,15 +90,15 @@ def _cifti_axes(image: Any, path: Path) -> tuple[Any, Any]:
 
 def open_cifti(path: Path, image: Any) -> Recording:
     series, models = _cifti_axes(image, path)
-    if not isinstance(series, cifti2.SeriesAxis):
-        raise InputError(f"{path} has no time axis; expected a .dtseries.nii file.")
+    # Scalar maps, such as single-trial betas, have no times.
+    step, start = float(getattr(series, "step", 0)), float(getattr(series, "start", 0))
     return Recording(
         path,
         Grayordinates(models),
         len(series),
-        float(series.step) if series.step > 0 else None,
+        step if step > 0 else None,
         lambda: iter([_cifti_frames(image, path)]),
-        {"StartTime": float(series.start)} if series.start else {},
+        {"StartTime": start} if start else {},
     )
 
 

@@ -259,10 +259,12 @@ def read_table(path: Path, header: bool | None = None) -> Table:
     return Table(path, columns, header, lines[body], numbers[body], delimiter)
 
 
-def read_matrix(path: Path, allow_missing: bool = False) -> tuple[np.ndarray, list[str]]:
+def read_matrix(
+    path: Path, allow_missing: bool = False, header: bool | None = None
+) -> tuple[np.ndarray, list[str]]:
     """All numbers of a text table or `.npy` file as (rows, columns), and the columns' names."""
     if path.suffix != ".npy":
-        table = read_table(path)
+        table = read_table(path, header)
         values, first = table.matrix(allow_missing=allow_missing), int(table.has_row_numbers)
         return values[:, first:], table.columns[first:]
     require_file(path)

@@ -129,24 +129,15 @@ class Bold:
         for key, entity in (("TaskName", "task"), ("Resolution", "res"), ("Density", "den")):
             if entity in entities:
                 fields[key] = entities[entity]
-        if "space" in entities:
-            fields["SpatialReference"] = "orig"
-            if entities["space"].startswith(("MNI", "fsLR", "fsaverage")):
-                fields["SpatialReference"] = (
-                    f"https://templateflow.org/browse/#tpl-{entities['space']}"
-                )
-        return (
-            fields
-            | {key: metadata[key] for key in INHERITED_FIELDS if key in metadata}
-            | {
-                "RepetitionTime": self.tr,
-                "StartTime": self.acquisition.timing.start,
-                "EchoTimes": self.echo_times,
-                "DummyScans": self.n_dummies,
-                "Scaling": self.scale,
-                "Confounds": list(self.acquisition.regressors),
-            }
-        )
+        fields |= {key: metadata[key] for key in INHERITED_FIELDS if key in metadata}
+        return fields | {
+            "RepetitionTime": self.tr,
+            "StartTime": self.acquisition.timing.start,
+            "EchoTimes": self.echo_times,
+            "DummyScans": self.n_dummies,
+            "Scaling": self.scale,
+            "Confounds": list(self.acquisition.regressors),
+        }
 
 
 def shared_series(runs: list[Bold]) -> list[Bold]:

@@ -181,7 +181,9 @@ class LowRankJob(SparseJob):
                 f"Component {number}\n({bold.units})": values
                 for number, values in enumerate(loadings[:_MOST_SHOWN], 1)
             }
-            add_maps(report, bold, named, "Where each time course of the low-rank part lies.")
+            add_maps(
+                report, bold, named, "Where each time course lies.", "Maps of the low-rank part"
+            )
         illustrate_estimate(report, bold, fits)
         text = (
             f"{self.describe_method(bold, hrfs)} Global fluctuations were fitted at the same time "

@@ -1,4 +1,4 @@
-"""Which runs `hrf-fit` pools, what the pool is called, and its series as one matrix."""
+"""Which runs a method pools, what the pool is called, and its series as one matrix."""
 
 import logging
 from collections import Counter, defaultdict
