@@ -122,7 +122,19 @@ def through_the_command(folder: Path) -> Iterator[Row]:
         save_table(table, {f"motion{k}": column for k, column in enumerate(motion.T)})
         out = folder / f"out{index}"
         measure_command(
-            "sparse", "-i", bold, "-m", mask, "--regressors", table, "-d", out, "--no-report", "-q"
+            "sparse",
+            "-i",
+            bold,
+            "-m",
+            mask,
+            "--regressors",
+            table,
+            "-d",
+            out,
+            "--no-report",
+            "-q",
+            "-tr",
+            tr,
         )
         (path,) = out.rglob("*Events_bold.nii.gz")
         events = nib.Nifti1Image.from_filename(path).get_fdata().reshape(n_series, n_scans).T

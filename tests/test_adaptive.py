@@ -40,6 +40,17 @@ def test_clear_events_are_found_at_their_scan_and_height(heights, level, tr):
         np.testing.assert_allclose(np.median(estimate, axis=1), drive[:, 0], atol=0.05)
 
 
+@pytest.mark.parametrize("tr", [0.8, 1.3])
+@pytest.mark.parametrize("level", [0.0, 0.1])
+def test_clean_events_do_not_break_into_pieces(level, tr):
+    rng, drive = np.random.default_rng(0), np.zeros((300, 60))
+    for series in drive.T:
+        series[rng.choice(np.arange(3, 280, round(14 / tr)), 4, False)] = rng.uniform(1.5, 3, 4)
+    bold = Design(sample_hrf("spm", tr), 300).respond(drive) + rng.normal(0, level, drive.shape)
+    errors = np.abs(fit(bold, tr).events_ - drive).max(axis=0)
+    assert np.mean(errors < 0.05 + 4 * level) > 0.95
+
+
 @pytest.mark.parametrize(
     ("scenario", "least"),
     [

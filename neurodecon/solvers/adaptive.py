@@ -27,7 +27,7 @@ _EVENT_SECONDS = 1.5  # to either side of a brief event, within which its probab
 _BLUR_SECONDS = 2.0
 # Isolated events are half blurred when ongoing activity has this power over the noise's. In a
 # very clean series, a part of the whole variance stands in for the noise.
-_BLURRING_RATIO, _LEAST_YARDSTICK = 0.2, 0.15
+_BLURRING_RATIO, _LEAST_YARDSTICK = 0.24, 0.15
 _EPISODE_DOUBT = 0.2  # what the ratio gains if all events lie in episodes
 _LEAN = 0.6
 

@@ -22,6 +22,7 @@ from neurodecon.solvers.compiled import inline
 SLOPE, OFFSET, BASE, SPREAD, ENERGY = range(5)
 _LOG_SIZES = np.log(TYPICAL_SIZES)
 _LOG_NEGATIVE = np.log(NEGATIVE_PROBABILITY / (1 - NEGATIVE_PROBABILITY))
+_FAR_GREATER_ODDS = 5.0  # in logarithms
 _POOL_SIZE = 1 << 15  # more than a run has scans
 
 
@@ -143,6 +144,20 @@ def box_sum(match: np.ndarray, at: int, duration: int) -> float:
 
 
 @inline
+def _is_flank(
+    match: np.ndarray, at: int, end: int, length: int, slope: np.float32, offset: np.float32
+) -> bool:
+    """Whether the same event has far greater odds at an index after `at`, up to `end`."""
+    total = box_sum(match, at, length)
+    bar = (slope * total + offset) ** 2 + 2 * _FAR_GREATER_ODDS
+    for t in range(at, end):
+        total += match[uint64(t + length)] - match[uint64(t)]
+        if (slope * total + offset) ** 2 > bar:
+            return True
+    return False
+
+
+@inline
 def toggle_events(
     events: Events,
     tables: Marks,
@@ -152,11 +167,15 @@ def toggle_events(
     log_counts: np.ndarray,
     sustained: int,
     positive: bool,
+    warming: bool,
 ) -> float:
     """At each scan, offer the birth or the death of a brief, or of a sustained, event.
 
-    Empty scans are all offered one random mark. Returns Σ -log P(absent | all else) over the
-    events that were there.
+    Returns Σ -log P(absent | all else) over the events that were there.
+
+    Empty scans are all offered one random mark. An exact chain would draw one per scan, at several
+    times the cost. While `warming` up, an event is not born on the flank of a far better place: in
+    a clean series a tangle of small ones would form there.
     """
     marks, heights, counts, onsets, match, odds = events
     n_onsets, margin = marks.size, tables.margin
@@ -181,7 +200,11 @@ def toggle_events(
         mark = np.int64(marks[t])
         if not mark:
             height = odds[offer, SPREAD] * (slope * running + offset + pools.normal[at + t])
-            if t + length <= n_onsets and (height > 0 or not positive):
+            allowed = t + length <= n_onsets and (height > 0 or not positive)
+            if allowed and warming:
+                end = margin + min(t + 3 * tables.shift, n_onsets - length)
+                allowed = not _is_flank(match, margin + t, end, length, slope, offset)
+            if allowed:
                 subtract_box(match, overlap, band, margin + t, length, height)
                 marks[t], heights[t] = offer, height
                 counts[offered_kind] += 1
@@ -211,11 +234,15 @@ def move_events(
     stretch: bool,
     positive: bool,
 ) -> None:
-    """Draw each event's position and height; first, with `stretch`, one edge and its kind."""
+    """Draw each event's position and height; first, with `stretch`, its duration and kind."""
     marks, heights, counts, onsets, match, odds = events
     n_onsets, n_durations, margin = marks.size, tables.peaks.size, tables.margin
     gumbel, shift = pools.gumbel, tables.shift
-    for event in range(count_events(events)):
+    n_events = count_events(events)
+    for event in range(n_events):
+        # They are visited in the order of their onsets, which is fair only if none overtakes.
+        before = onsets[event - 1] if event else -1
+        after = onsets[event + 1] if event + 1 < n_events else n_onsets
         old_onset = onset = onsets[event]
         old_mark = mark = np.int64(marks[onset])
         duration = tables.duration[mark]
@@ -224,19 +251,23 @@ def move_events(
         marks[onset] = 0
         at = np.random.randint(gumbel.size - 2 * n_durations - shift)
 
-        forward, end = at & 1, onset + duration
-        room = min(n_durations - 1, n_onsets - onset if forward else end) if stretch else 0
-        best, total = -np.inf, 0.0
-        for length in range(1, room + 1):
-            start = old_onset if forward else end - length
-            total += match[uint64(margin + (start + length - 1 if forward else start))]
+        # Its start, its middle (rounded either way) or its end stays put, as `lever` is 0, 1 or 2.
+        lever, rounding = ((at & 3) + 1) >> 1, at & 1
+        anchor = onset + ((lever * duration + rounding) >> 1)
+        best, total, previous = -np.inf, 0.0, n_onsets
+        for length in range(1, n_durations if stretch else 0):
+            start = anchor - ((lever * length + rounding) >> 1)
+            if start < 0 or start + length > n_onsets:
+                break
+            total += match[uint64(margin + (start if start < previous else start + length - 1))]
+            previous = start
             for atypical in range(2):
                 option = uint64(length + atypical * n_durations)
                 kind = uint64(2 * atypical + (length > 1))
                 z = odds[option, SLOPE] * total + odds[option, OFFSET]
                 score = 0.5 * z * z + odds[option, BASE] + log_counts[kind, uint64(counts[kind])]
                 score += gumbel[uint64(at) + option]
-                if score > best and not marks[uint64(start)]:
+                if score > best and before < start < after:
                     best, mark, onset, duration = score, np.int64(option), start, length
 
         # The window is placed at random, so every position in it would be offered the same choice.
@@ -245,7 +276,7 @@ def move_events(
         for start in range(max(first, 0), min(first + shift, n_onsets - duration + 1)):
             z = odds[mark, SLOPE] * total + odds[mark, OFFSET]
             score = 0.5 * z * z + gumbel[uint64(at + 2 * n_durations + start - first)]
-            if score > best and not marks[uint64(start)]:
+            if score > best and before < start < after:
                 best, best_z, onset = score, z, start
             total += match[uint64(margin + start + duration)] - match[uint64(margin + start)]
 

@@ -12,8 +12,10 @@ import numpy as np
 from neurodecon.hrf.design import Design
 from neurodecon.solvers.adaptive import AdaptiveSettings, baseline_only, deconvolve
 
-_AUTOCORRELATION = 0.6
-_SIMULATED_VALUES, _FEWEST_SERIES, _MOST_SERIES = 300_000, 200, 1000
+# At a short TR, noise with that autocorrelation looks most like the response if it is partly white
+# and partly as slow as this.
+_AUTOCORRELATION, _NOISE_SECONDS = 0.6, 4.0
+_SIMULATED_VALUES, _FEWEST_SERIES, _MOST_SERIES = 300_000, 400, 1000
 _MOST_HRFS = 4
 # So few series do not reach far into the tail. They set its scale, the mean of the top tenth of
 # scores, and the tail's shape is taken from larger simulations, on the safe side.
@@ -38,15 +40,20 @@ def score_threshold(
     return scale * float(multiple)
 
 
+def _least_favourable_noise(n_scans: int, n_series: int, tr: float) -> np.ndarray:
+    rng, rho = np.random.default_rng(0), max(_AUTOCORRELATION, np.exp(-tr / _NOISE_SECONDS))
+    slow, share = rng.standard_normal((n_scans, n_series)), _AUTOCORRELATION / rho
+    for t in range(1, n_scans):
+        slow[t] = rho * slow[t - 1] + np.sqrt(1 - rho**2) * slow[t]
+    return np.sqrt(share) * slow + np.sqrt(1 - share) * rng.standard_normal(slow.shape)
+
+
 @lru_cache(maxsize=8)
 def _tail_scale(
     hrfs: tuple[tuple[float, ...], ...], n_scans: int, tr: float, positive: bool, basis: bytes
 ) -> float:
     n_series = int(np.clip(_SIMULATED_VALUES // n_scans, _FEWEST_SERIES, _MOST_SERIES))
-    noise = np.random.default_rng(0).standard_normal((n_scans, n_series))
-    noise[0] /= np.sqrt(1 - _AUTOCORRELATION**2)
-    for t in range(1, n_scans):
-        noise[t] += _AUTOCORRELATION * noise[t - 1]
+    noise = _least_favourable_noise(n_scans, n_series, tr)
     nuisance, settings = (
         np.frombuffer(basis).reshape(n_scans, -1),
         AdaptiveSettings(positive=positive),

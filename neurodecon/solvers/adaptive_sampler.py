@@ -1,6 +1,6 @@
 """The Gibbs sampler of adaptive deconvolution. Each series has a chain of its own.
 
-A round draws the background, the nuisance and the typical sizes, then sweeps over the events.
+A round draws the background, the nuisance and the typical sizes, and then sweeps over the events.
 """
 
 from typing import NamedTuple
@@ -51,7 +51,7 @@ from neurodecon.solvers.compiled import inline, kernel
 # and events are made likelier. A chain loses events that it does not need far sooner than it finds
 # those that it lacks.
 _QUIET_ROUNDS, _EAGER_ROUNDS = 2, 3
-_EAGER_COUNTS = np.array([4.0, 2.0, 0.0, 0.0])
+_EAGER_COUNTS = np.array([3.0, 5.0, 0.0, 0.0])
 _LEAST_FIRST_SIZE, _FIRST_SHARE_OF_LARGEST = 3.0, 0.85
 # The warm-up goes on for three more rounds whenever the background's power falls by a fifth.
 _WARM_UP_ROUNDS, _LONGEST_WARM_UP, _STILL_FALLING = 5, 25, 0.8
@@ -151,7 +151,7 @@ def _redraw_sizes(
 
 @inline
 def _sweep(
-    model: _Model, events: Events, row: int, eager: bool, thorough: bool, merge: bool
+    model: _Model, events: Events, row: int, eager: bool, thorough: bool, warming: bool
 ) -> float:
     """Draw the events once, and return the support for them.
 
@@ -161,9 +161,11 @@ def _sweep(
     overlap, priors = model.backgrounds.overlap[row], model.log_counts[int(eager)]
     band, support = model.hrf.size + model.backgrounds.n_lags[row] - 1, 0.0
     for sustained in range(1 + thorough):
-        if sustained and merge:
+        if sustained and warming:
             merge_events(events, marks, overlap, band, model.log_counts[0], positive)
-        support += toggle_events(events, marks, pools, overlap, band, priors, sustained, positive)
+        support += toggle_events(
+            events, marks, pools, overlap, band, priors, sustained, positive, warming
+        )
     move_events(events, marks, pools, overlap, band, priors, thorough, positive)
     return support
 
@@ -204,8 +206,8 @@ def _run_chains(
             n_sweeps = _DOUBTFUL_SWEEPS if doubtful else _SWEEPS
             add_responses(events, marks, 1.0, buffers.residual)
             for sweep in range(n_sweeps):
-                thorough, merge = sweep == 0 or sweep == n_sweeps // 2, sweep > 0 and not kept
-                support = _sweep(model, events, row, turn < _EAGER_ROUNDS, thorough, merge)
+                thorough = sweep == 0 or sweep == n_sweeps // 2
+                support = _sweep(model, events, row, turn < _EAGER_ROUNDS, thorough, not kept)
                 if kept:
                     total[SUPPORT] += thorough * support / 2
                     tally_events(events, marks, backgrounds.energy[row], 1 / n_sweeps, sums, total)

@@ -16,7 +16,9 @@ from neurodecon.solvers.adaptive_events import (
 from neurodecon.solvers.adaptive_prior import Marks
 from neurodecon.solvers.compiled import inline
 
-_MOST_MERGED = 6
+_MOST_MERGED = 12
+# In log odds. The best single event is set against a mere draw, which would favour merging.
+_MERGING_MARGIN = 2.5
 
 
 @inline
@@ -34,14 +36,18 @@ def largest_size(events: Events, tables: Marks, duration: int, energy: float, si
 def _best_event(
     events: Events, tables: Marks, log_counts: np.ndarray, first: int, end: int, positive: bool
 ) -> tuple[float, int, int, float]:
-    """The log odds, onset, mark and height of the likeliest new event within [first, end)."""
+    """The log odds, onset, mark and height of the likeliest new event about [first, end)."""
+    # A train of brief events that stands in for a sustained one falls short of its edges.
+    first, end = max(first - tables.shift // 2, 0), min(end + tables.shift // 2, events.marks.size)
     odds, n_durations = events.odds, tables.peaks.size
     best = (-np.inf, 0, 0, 0.0)
-    for start in range(first, min(end, first + 2 * tables.shift)):
+    for start in range(first, end):
         if events.marks[start] > 0:
             continue
+        # A sustained event that stands for them all begins near the first of them.
+        longest = min(n_durations - 1, end - start) if start < first + 2 * tables.shift else 1
         total = 0.0
-        for length in range(1, min(n_durations, end - start + 1)):
+        for length in range(1, longest + 1):
             total += events.match[uint64(tables.margin + start + length - 1)]
             for mark in (length, length + n_durations):
                 z, kind = odds[mark, SLOPE] * total + odds[mark, OFFSET], tables.kind[mark]
@@ -71,7 +77,7 @@ def merge_events(
         first = onsets[head]
         end, taken, present, merged = first + tables.duration[marks[first]], 0, 0.0, False
         while not merged and taken < min(_MOST_MERGED, n_events - head):
-            if onsets[head + max(taken, 1)] >= end + tables.shift:
+            if onsets[head + max(taken, 1)] > end + tables.shift:
                 break
             onset = onsets[head + taken]
             mark = marks[onset]
@@ -88,7 +94,7 @@ def merge_events(
                 score, start, mark, height = _best_event(
                     events, tables, log_counts, first, end, positive
                 )
-                merged = score > present
+                merged = score > present + _MERGING_MARGIN
         for event in range(head, head + taken):
             onset = onsets[event]
             marks[onset] *= 0 if merged else -1
