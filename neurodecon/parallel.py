@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import copy_context
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from threading import Lock
 from typing import Any, TypeVar
@@ -91,18 +91,18 @@ def blocks(total: int, size: int) -> list[slice]:
 
 def shared_context(make: ContextFactory) -> ContextFactory:
     """Share a process-wide setting among nested and parallel uses; the last one out undoes it."""
-    lock, stack, users = Lock(), ExitStack(), 0
+    lock, stack, users, value = Lock(), ExitStack(), 0, None
 
     @contextmanager
     @wraps(make)
-    def shared() -> Iterator[None]:
-        nonlocal users
+    def shared() -> Iterator[Any]:
+        nonlocal users, value
         with lock:
             if users == 0:
-                stack.enter_context(make())
+                value = stack.enter_context(make())
             users += 1
         try:
-            yield
+            yield value
         finally:
             with lock:
                 users -= 1
@@ -113,11 +113,14 @@ def shared_context(make: ContextFactory) -> ContextFactory:
 
 
 @shared_context
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Hold the BLAS libraries that are loaded to one thread."""
-    from threadpoolctl import threadpool_limits
+@contextmanager
+def single_threaded_blas() -> Iterator[Any]:
+    """Hold the BLAS libraries that are loaded to one thread, and give their controller."""
+    from threadpoolctl import ThreadpoolController
 
-    return threadpool_limits(limits=1)
+    controller = ThreadpoolController()
+    with controller.limit(limits=1):
+        yield controller
 
 
 def load_blas_single_threaded() -> None:
@@ -133,10 +136,11 @@ def thread_map(
     """Apply `function` to each item on at most `n_jobs` cores, BLAS included; keep the order."""
     items = list(items)
     n_threads = min(resolve_jobs(n_jobs), len(items))
-    with single_threaded_blas():
+    with single_threaded_blas() as controller:
         if n_threads <= 1:
             return [function(item) for item in items]
-        pool = ThreadPoolExecutor(n_threads)
+        # OpenMP, on which some builds of BLAS run, keeps its limit per thread.
+        pool = ThreadPoolExecutor(n_threads, initializer=partial(controller.limit, limits=1))
         try:
             futures = [pool.submit(copy_context().run, function, item) for item in items]
             return [future.result() for future in futures]
