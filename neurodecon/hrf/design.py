@@ -99,10 +99,6 @@ class Design:
         """The activity that x, (scans, series), stands for."""
         return np.cumsum(x, axis=0) / self.step_height if self.block else x
 
-    def innovation(self, activity: np.ndarray) -> np.ndarray:
-        """The inverse of `activity`."""
-        return np.diff(activity, axis=0, prepend=0.0) * self.step_height if self.block else activity
-
     def respond(self, activity: np.ndarray) -> np.ndarray:
         """The first echo's BOLD, (scans, series), for an activity."""
         return self._filter(activity, transpose=False)

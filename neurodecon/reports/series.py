@@ -75,9 +75,7 @@ def fitted_series(
     """One panel per column of the (scans, series) arrays."""
     figure, axes = new_figure(len(titles), 1, 0.9 + 1.5 * len(titles), sharex=True)
     for index, axis in enumerate(axes[:, 0]):
-        # The data have lost their mean; put them back on the fit's baseline.
-        level = np.mean(fitted[:, index] - data[:, index])
-        axis.plot(times, data[:, index] + level, color=GREY, linewidth=0.8, label="Prepared data")
+        axis.plot(times, data[:, index], color=GREY, linewidth=0.8, label="Data")
         axis.plot(times, fitted[:, index], color=BLUE, linewidth=1.2, label="Fit")
         axis.fill_between(
             times,

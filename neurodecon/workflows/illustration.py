@@ -112,14 +112,17 @@ def illustrate_estimate(report: Report, bold: Bold, fits: Fits) -> None:
     keys = sorted(fits.maps, key=lambda key: key != "r2")
     add_maps(report, bold, {map_label(key, bold): fits.maps[key] for key in keys})
     best = np.argsort(-fits.maps["r2"], kind="stable")[:4]
+    responses = fitted.columns(best)
+    filtered_out = responses - bold.without_nuisance(responses)
     report.add_figure(
         f"Best-fitted {noun}",
         series.fitted_series(
             times,
-            bold.columns(best)[: bold.n_scans],
-            fitted.columns(best),
+            bold.columns(best)[: bold.n_scans] + filtered_out,
+            responses,
             activity.columns(best),
             [f"{series_name(bold.layout, i)}: R² {fits.maps['r2'][i]:.2f}" for i in best],
             bold.units,
         ),
+        "The data are shown with the part of the fit that filtering took from them.",
     )
