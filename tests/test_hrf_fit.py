@@ -205,6 +205,13 @@ def test_onset_files(tmp_path, name, text, n_runs, expected):
         assert [events.onsets.tolist() for events in read_stimuli(*arguments)] == expected
 
 
+@pytest.mark.parametrize("text", ["#DIV/0!\t2\t1\n40\t0\t1\n", "10\n#VALUE!\n40\n"])
+def test_a_spreadsheet_error_does_not_drop_an_onset(tmp_path, text):
+    (tmp_path / "faces.txt").write_text(text)
+    with pytest.raises(InputError, match="#"):
+        read_stimuli([tmp_path / "faces.txt"], [tmp_path / "run.nii"], [100.0])
+
+
 def test_other_trial_types_do_not_shape_the_hrf(tmp_path):
     early, late = np.arange(10, 280, 27.0), np.arange(17, 280, 31.0)
     series = write_series(tmp_path / "rois.tsv", early)

@@ -37,6 +37,7 @@ SAVED = {
     "padded title": "Events of run 1;;\n" + CLEAN.replace("\t", ";"),
     "separator line": "sep=;\n" + CLEAN.replace("\t", ";"),
     "header case and padding": CLEAN.replace("onset", " Onset ").replace("duration", "DURATION"),
+    "header in words": CLEAN.replace("trial_type", "Trial Type"),
     "trailing separators": CLEAN.replace("\n", "\t\n"),
 }
 
@@ -66,6 +67,8 @@ def test_every_way_of_saving_gives_the_same_table(tmp_path, form):
         ("a\tb\n1\tinf\n", "finite"),
         ("a\tb\n1\t2\n#DIV/0!\t3\n", "'#DIV/0!' in row 2"),
         ("#VALUE!\n0.5\n1\n", "'#VALUE!' in row 1"),
+        ("#DIV/0!\t2\n0.5\t1\n", "'#DIV/0!' in row 1"),
+        ("about 1.5\t2\n0.5\t1\n", "'about 1.5' in row 1"),
         ("0.1x\n0.5\n1\n", "'0.1x' in row 1"),
         ("a\ta\n1\t2\n", "2 columns named 'a'"),
         ("# nothing\n", "no rows"),

@@ -12,7 +12,7 @@ from neurodecon.errors import InputError
 from neurodecon.hrf.stimuli import Stimuli, join_stimuli
 from neurodecon.io.events import read_events, usable_events
 from neurodecon.io.names import bare_name
-from neurodecon.io.tables import read_table
+from neurodecon.io.tables import COMMENT_MARK, read_table
 from neurodecon.io.text import read_text, require_file
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class _Condition:
 
 
 def _rows(path: Path) -> list[list[str]]:
-    lines = (line.partition("#")[0].split() for line in read_text(path).splitlines())
+    lines = (re.split(COMMENT_MARK, line)[0].split() for line in read_text(path).splitlines())
     return [cells for cells in lines if cells]
 
 

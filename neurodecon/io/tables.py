@@ -17,13 +17,18 @@ MISSING = frozenset({"", "n/a", "na", "nan", "#n/a", "null"})
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Spreadsheets write errors such as #DIV/0! into cells; a row that starts with one is no comment.
-_COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|sep=.\s*$)')
+COMMENT_MARK = r"#(?!N/A|[A-Z/0]+[!?])"
+_COMMENT = re.compile(rf'\s*"?({COMMENT_MARK}|sep=.\s*$)')
 _SAMPLE_LINES = 200
 _MOST_TITLES = 5
 
 
 def _clean(cell: str) -> str:
     return cell.strip().replace("−", "-")
+
+
+def _folded(name: str) -> str:
+    return "_".join(name.lower().split())
 
 
 def _is_value(cell: str) -> bool:
@@ -42,7 +47,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of a text table. Columns are looked up whatever their case."""
+    """Rows of a text table. Columns are looked up whatever their case, with spaces as `_`."""
 
     path: Path
     columns: list[str]
@@ -55,11 +60,11 @@ class Table:
         return len(self._lines)
 
     def __contains__(self, name: str) -> bool:
-        return name.strip().lower() in (column.lower() for column in self.columns)
+        return _folded(name) in map(_folded, self.columns)
 
     def index(self, name: str) -> int:
         found = [i for i, column in enumerate(self.columns) if column == name] or [
-            i for i, column in enumerate(self.columns) if column.lower() == name.strip().lower()
+            i for i, column in enumerate(self.columns) if _folded(column) == _folded(name)
         ]
         if len(found) > 1:
             raise InputError(f"{self.path} has {len(found)} columns named {name!r}; keep one.")
@@ -221,7 +226,8 @@ def _is_header(rows: list[list[str]]) -> bool:
     first = [cell for cell in rows[0] if cell]
     words = [cell for cell in first if not _is_value(cell)]
     if words:  # unless it is a row of numbers with a slip of the finger
-        slip = r"[-+.]?\d" if len(words) < len(first) else r"[-+]?\d*[.,]\d|\d+$|#"
+        among_numbers, alone = r"[-+.]?\d|.*\d[.,]\d|#", r"[-+]?\d*[.,]\d|\d+$|#"
+        slip = among_numbers if len(words) < len(first) else alone
         return not all(re.match(slip, word) for word in words)
     # Columns named 0, 1, 2 or by atlas label, above values that have decimals.
     labels = [int(cell) for cell in first if cell.isdecimal()]
