@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import fields
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +13,14 @@ from neurodecon.errors import InputError
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
 from neurodecon.limits import MAX_SCANS, MIN_SCANS
+
+Settings = TypeVar("Settings")
+
+
+def settings_of(estimator: object, kind: type[Settings]) -> Settings:
+    """A solver's settings, from the estimator's parameters of the same names."""
+    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: getattr(estimator, name) for name in names})
 
 
 def check_series(values: ArrayLike, name: str = "X") -> np.ndarray:

@@ -1,6 +1,5 @@
 """Inverted encoding: from patterns of activity back to the angle that caused them."""
 
-from dataclasses import fields
 from typing import Self
 
 import numpy as np
@@ -9,6 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from neurodecon.errors import InputError
+from neurodecon.models.base import settings_of
 from neurodecon.parallel import single_threaded_blas
 from neurodecon.solvers import circular
 from neurodecon.solvers.channels import ChannelDecoder
@@ -99,9 +99,7 @@ class InvertedEncoding(BaseEstimator):
         "bayes" calibrates itself on held-out training trials: whole runs if `groups` gives each
         trial's run, and else blocks of neighbours, so keep the trials in their recorded order.
         """
-        settings = EncodingSettings(
-            **{field.name: getattr(self, field.name) for field in fields(EncodingSettings)}
-        )
+        settings = settings_of(self, EncodingSettings)
         settings.check()
         data = _check_patterns(patterns)
         given = _per_trial(_finite(angles, "angles"), "angles", len(data))

@@ -1,14 +1,13 @@
 """Sparse deconvolution beside a low-rank part."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from neurodecon.models.base import check_series, design_for, warn_unconverged
+from neurodecon.models.base import check_series, design_for, settings_of, warn_unconverged
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
 from neurodecon.solvers.lowrank import LowRankSettings, solve_lowrank
 from neurodecon.solvers.sparse import BLOCK_WIDTH, check_weights, debiased
@@ -81,8 +80,7 @@ class LowRankPlusSparse(BaseEstimator):
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit BOLD of shape (echoes × scans, series), as given."""
-        names = [field.name for field in fields(LowRankSettings)]
-        settings = LowRankSettings(**{name: getattr(self, name) for name in names})
+        settings = settings_of(self, LowRankSettings)
         settings.check(self.block_model, self.weights is not None)
         data = check_series(X)
         design = design_for(data, self.tr, self.te, self.hrf_model, self.block_model)

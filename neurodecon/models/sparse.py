@@ -1,14 +1,13 @@
 """Sparse hemodynamic deconvolution."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from neurodecon.models.base import check_series, design_for, warn_unconverged
+from neurodecon.models.base import check_series, design_for, settings_of, warn_unconverged
 from neurodecon.parallel import blocks, thread_map
 from neurodecon.solvers.sparse import (
     BLOCK_WIDTH,
@@ -83,7 +82,7 @@ class SparseDeconvolution(BaseEstimator):
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit BOLD of shape (echoes × scans, series), as given."""
-        settings = SparseSettings(**{f.name: getattr(self, f.name) for f in fields(SparseSettings)})
+        settings = settings_of(self, SparseSettings)
         settings.check(self.block_model, self.weights is not None)
         data = check_series(X)
         design = design_for(data, self.tr, self.te, self.hrf_model, self.block_model)

@@ -1,14 +1,13 @@
 """Stability selection."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from neurodecon.models.base import check_series, design_for, warn_unconverged
+from neurodecon.models.base import check_series, design_for, settings_of, warn_unconverged
 from neurodecon.solvers.stability import StabilitySettings, stability_auc
 
 
@@ -71,8 +70,7 @@ class StabilitySelection(BaseEstimator):
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit BOLD of shape (echoes × scans, series), as given."""
-        names = [field.name for field in fields(StabilitySettings)]
-        settings = StabilitySettings(**{name: getattr(self, name) for name in names})
+        settings = settings_of(self, StabilitySettings)
         settings.check()
         data = check_series(X)
         design = design_for(data, self.tr, self.te, self.hrf_model, self.block_model)
