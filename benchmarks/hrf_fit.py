@@ -17,13 +17,13 @@ from neurodecon.hrf import TwoGammaImpulse
 from neurodecon.hrf.families import MODELS, PRIORS
 from neurodecon.parallel import single_threaded_blas
 from neurodecon.simulation.hrf import (
-    ar_noise,
     respond,
     simulate_network,
     simulate_task,
     spontaneous_activity,
     task_signal,
 )
+from neurodecon.solvers.noise import ar_noise
 
 N_SCANS, N_EVENTS, SNR, RHO = 600, 25, 3, 0.3
 QUIET = ("-j", 1, "--no-report", "-q")

@@ -16,7 +16,6 @@ from neurodecon.hrf.families import MODELS, family
 from neurodecon.hrf.regressors import NODES, SPLINES, spline_projector
 from neurodecon.hrf.stimuli import Stimuli
 from neurodecon.simulation.hrf import (
-    ar_noise,
     respond,
     simulate_network,
     spontaneous_activity,
@@ -25,6 +24,7 @@ from neurodecon.simulation.hrf import (
 from neurodecon.solvers.gpfa_likelihood import Whittle
 from neurodecon.solvers.gpfa_posterior import Parameters, exact_posterior
 from neurodecon.solvers.hrf_events import EventModel, TaskRun
+from neurodecon.solvers.noise import ar_noise
 from neurodecon.solvers.whitening import AR_LEVELS, Autocorrelation, whiten
 from neurodecon.workflows.cleaning import nuisance_basis
 

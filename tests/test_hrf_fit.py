@@ -11,7 +11,8 @@ from neurodecon.errors import InputError
 from neurodecon.hrf.curves import canonical_curve
 from neurodecon.io.onsets import read_stimuli
 from neurodecon.simulation.bold import Study, simulate_bold
-from neurodecon.simulation.hrf import ar_noise, simulate_network, simulate_task, task_signal
+from neurodecon.simulation.hrf import simulate_network, simulate_task, task_signal
+from neurodecon.solvers.noise import ar_noise
 
 QUICK = ("--no-report", "-j", 1)
 PEAKS = np.array([3.5, 4.5, 5.5, 6.5])

@@ -8,6 +8,7 @@ import numpy as np
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
 from neurodecon.simulation.files import save_json, save_table, save_volume, start_dataset
+from neurodecon.solvers.noise import ar_noise
 
 _CONDITIONS = ("left", "right")
 _ECHO_TIMES = (0.014, 0.038, 0.062, 0.086, 0.110)
@@ -36,14 +37,6 @@ def _regions(shape: tuple[int, int, int]) -> np.ndarray:
     return labels
 
 
-def _noise(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
-    noise = rng.normal(size=shape)
-    for t in range(1, shape[0]):
-        fresh = np.sqrt(1 - _NOISE_AUTOCORRELATION**2) * noise[t]
-        noise[t] = _NOISE_AUTOCORRELATION * noise[t - 1] + fresh
-    return noise
-
-
 def _simulate_run(root: Path, stem: Path, study: Study, rng: np.random.Generator) -> None:
     labels, n_scans = _regions(study.shape), study.scans
     brain = labels > 0
@@ -70,7 +63,7 @@ def _simulate_run(root: Path, stem: Path, study: Study, rng: np.random.Generator
 
     for echo, time in enumerate(_ECHO_TIMES[: study.echoes], 1):
         percent = response * time / _ECHO_TIMES[0] + artefact + drift
-        percent += 2.0 / study.snr * _noise(rng, percent.shape)
+        percent += 2.0 / study.snr * ar_noise(rng, percent.shape, _NOISE_AUTOCORRELATION)
         name = f"{stem}{f'_echo-{echo}' if study.echoes > 1 else ''}_desc-preproc_bold"
         intensities = density * np.exp(-time / _T2STAR) * (1 + percent / 100)
         save_volume(root / f"{name}.nii.gz", as_volumes(intensities), study.tr)

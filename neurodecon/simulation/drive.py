@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.signal import fftconvolve, lfilter
+from scipy.signal import fftconvolve
 
 from neurodecon.hrf.canonical import sample_hrf
+from neurodecon.solvers.noise import ar_noise
 
 _FINE = 10  # steps per scan
 
@@ -15,9 +16,7 @@ def noise(
     rng: np.random.Generator, shape: tuple[int, int], rho: float, white: float = 0.0
 ) -> np.ndarray:
     """Stationary AR(1) noise of unit variance, of which the share `white` is white instead."""
-    innovations = rng.normal(size=shape)
-    innovations[1:] *= np.sqrt(1 - rho**2)
-    coloured = lfilter([1], [1, -rho], innovations, axis=0)
+    coloured = ar_noise(rng, shape, rho)
     return np.sqrt(1 - white) * coloured + np.sqrt(white) * rng.normal(size=shape)
 
 

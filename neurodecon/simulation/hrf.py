@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 from scipy.stats import gamma
 
 from neurodecon.simulation.files import save_json, save_table, save_volume, start_dataset
+from neurodecon.solvers.noise import ar_noise
 
 _FINE_STEP = 0.01
 
@@ -19,13 +19,6 @@ def true_hrf(times: np.ndarray, peaks: np.ndarray, stretch: bool = True) -> np.n
     """
     lags, modes = (times[:, None] * 5 / peaks, 5.0) if stretch else (times[:, None], peaks)
     return (gamma.pdf(lags, modes + 1) - gamma.pdf(lags, 16) / 6) / gamma.pdf(modes, modes + 1)
-
-
-def ar_noise(rng: np.random.Generator, shape: tuple[int, int], rho: float) -> np.ndarray:
-    """Stationary AR(1) noise of variance 1 along the first axis."""
-    fresh = rng.normal(size=shape)
-    fresh[1:] *= np.sqrt(1 - rho**2)
-    return lfilter([1.0], [1.0, -rho], fresh, axis=0)
 
 
 def task_signal(

@@ -11,6 +11,7 @@ import numpy as np
 
 from neurodecon.hrf.design import Design
 from neurodecon.solvers.adaptive import AdaptiveSettings, baseline_only, deconvolve
+from neurodecon.solvers.noise import ar_noise
 
 # At a short TR, noise with that autocorrelation looks most like the response if it is partly white
 # and partly as slow as this.
@@ -42,9 +43,7 @@ def score_threshold(
 
 def _least_favourable_noise(n_scans: int, n_series: int, tr: float) -> np.ndarray:
     rng, rho = np.random.default_rng(0), max(_AUTOCORRELATION, np.exp(-tr / _NOISE_SECONDS))
-    slow, share = rng.standard_normal((n_scans, n_series)), _AUTOCORRELATION / rho
-    for t in range(1, n_scans):
-        slow[t] = rho * slow[t - 1] + np.sqrt(1 - rho**2) * slow[t]
+    slow, share = ar_noise(rng, (n_scans, n_series), rho), _AUTOCORRELATION / rho
     return np.sqrt(share) * slow + np.sqrt(1 - share) * rng.standard_normal(slow.shape)
 
 

@@ -1,4 +1,4 @@
-"""The noise level of a series."""
+"""Noise: its level in a series, and simulated noise."""
 
 import numpy as np
 import pywt
@@ -17,3 +17,12 @@ def wavelet_noise(data: np.ndarray) -> np.ndarray:
     """σ per series of (scans, series): the scaled MAD of the finest db3 wavelet details."""
     _, details = pywt.dwt(np.ascontiguousarray(data.T), "db3", axis=1)
     return _median(np.abs(details - _median(details)[:, None])) / _MAD_OF_UNIT_NORMAL
+
+
+def ar_noise(rng: np.random.Generator, shape: tuple[int, int], rho: float) -> np.ndarray:
+    """Stationary AR(1) noise of variance 1 along the first axis."""
+    noise = rng.standard_normal(shape)
+    noise[1:] *= np.sqrt(1 - rho**2)
+    for t in range(1, shape[0]):  # scipy.signal would add a second to every start
+        noise[t] += rho * noise[t - 1]
+    return noise
