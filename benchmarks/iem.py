@@ -15,11 +15,11 @@ from benchmarks.harness import best_seconds, measure_command, print_table, real_
 from neurodecon import InvertedEncoding
 from neurodecon.parallel import single_threaded_blas
 from neurodecon.simulation.memory import MemoryStudy, simulate_memory, simulate_patterns
-from neurodecon.solvers.angle_scores import shuffles_within
-from neurodecon.solvers.circular import circular_difference
-from neurodecon.solvers.encoding import EncodingSettings
-from neurodecon.workflows.iem_decoding import Analysis, Permutations
-from neurodecon.workflows.iem_trials import Schedule, Trials
+from neurodecon.solvers.encoding.angle_scores import shuffles_within
+from neurodecon.solvers.encoding.circular import circular_difference
+from neurodecon.solvers.encoding.model import EncodingSettings
+from neurodecon.workflows.iem.decoding import Analysis, Permutations
+from neurodecon.workflows.iem.trials import Schedule, Trials
 
 Rows = Iterator[list[object]]
 PEER_CHANNELS = (6, 9, 18)

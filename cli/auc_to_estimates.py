@@ -102,4 +102,4 @@ def auc_to_estimates(**values: Any) -> None:
     values["mask"] = masks[0] if masks else None
     if len(masks) == 2:
         values["reference"] = masks[1]
-    launch("auc_to_estimates", values)
+    launch("deconvolution.auc_to_estimates", values)

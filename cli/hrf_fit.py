@@ -61,4 +61,4 @@ def hrf_fit(**values: Any) -> None:
     A participant's runs are pooled. Several files after -i are runs too, unless -te, their
     echo- entities or their sidecars show them to be echoes.
     """
-    launch("hrf_fit", values)
+    launch("hrf_fit.command", values)

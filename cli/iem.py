@@ -179,7 +179,7 @@ def iem(ctx: click.Context, **values: Any) -> None:
     All runs of a participant, task and space are pooled.
     """
     _check_usage(ctx, values)
-    launch("iem", values)
+    launch("iem.command", values)
 
 
 for _option in iem.params:

@@ -13,8 +13,8 @@ import click
 from click.core import ParameterSource
 
 from neurodecon.caches import redirect_unwritable_caches
+from neurodecon.engine.logs import is_public
 from neurodecon.parallel import load_blas_single_threaded
-from neurodecon.workflows.logs import is_public
 
 from .options import BATCH_SYSTEMS
 
@@ -56,7 +56,7 @@ def session(options: dict[str, Any], out_dir: Path) -> Iterator[None]:
     except Exception as error:
         if options.get("debug"):
             raise
-        from neurodecon.workflows.attempt import describe_error
+        from neurodecon.engine.attempt import describe_error
 
         raise click.ClickException(describe_error(error)) from error
     finally:
@@ -99,11 +99,11 @@ def launch(workflow: str, options: dict[str, Any]) -> None:
             raise click.UsageError(f"--{name} needs --scheduler slurm, pbs or sge.")
     options["label"] = options["label"] or _DEFAULT_LABELS.get(method, method)
     with session(options, options["out_dir"]):
-        from neurodecon.workflows.runner import run_method
-        from neurodecon.workflows.settings import Options
+        from neurodecon.engine.runner import run_method
+        from neurodecon.engine.settings import Options
 
         if options["level"] == "group":
-            from neurodecon.workflows.group import run_group
+            from neurodecon.workflows.group.command import run_group
 
             outcomes = run_group(method, Options(options, given))
         else:

@@ -47,4 +47,4 @@ def lowrank(**values: Any) -> None:
 
     Activity that many voxels share is low-rank too, and goes to that part.
     """
-    launch("lowrank", values)
+    launch("deconvolution.lowrank", values)

@@ -172,4 +172,4 @@ def mtrf(**values: Any) -> None:
 
     A participant's runs of a task, or the files given with -i, are the trials of one model.
     """
-    launch("mtrf", values)
+    launch("mtrf.command", values)

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from .group_options import group_level
 from .parsing import (
     COUNT,
     LEVELS,
@@ -237,6 +238,7 @@ n_jobs = _run(
 )
 
 running = combine(
+    group_level,
     n_jobs,
     _run(
         "--mem-gb",

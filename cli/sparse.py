@@ -39,4 +39,4 @@ _model = section("Model")
 @options.running
 def sparse(**values: Any) -> None:
     """Deconvolve single- or multi-echo fMRI into the activity that caused it."""
-    launch("sparse", values)
+    launch("deconvolution.sparse", values)

@@ -54,4 +54,4 @@ def stability(**values: Any) -> None:
 
     auc-to-estimates then turns the AUC into activity.
     """
-    launch("stability", values)
+    launch("deconvolution.stability", values)

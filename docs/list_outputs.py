@@ -2,7 +2,7 @@
 
 import sys
 
-from neurodecon.io.outputs import output_table
+from neurodecon.io.derivatives.outputs import output_table
 
 lines = [
     "# Table of outputs",

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from neurodecon.moved import keep_old_paths
+
 __version__ = "0.1.0"
 
 # Loaded on first use, so that the command line starts without scikit-learn.
@@ -17,6 +19,8 @@ _ESTIMATOR_MODULES = {
     "TemporalResponseFunction": "trf",
 }
 __all__ = list(_ESTIMATOR_MODULES)
+
+keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:

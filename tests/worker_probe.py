@@ -8,7 +8,7 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-from neurodecon.workflows import chunks
+from neurodecon.bold import chunks
 
 FIT = chunks._Task.__call__
 

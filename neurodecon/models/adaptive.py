@@ -10,8 +10,8 @@ from sklearn.utils import check_random_state
 
 from neurodecon.models.base import check_series, design_for
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
-from neurodecon.solvers.adaptive import AdaptiveSettings, deconvolve
-from neurodecon.solvers.adaptive_null import score_threshold
+from neurodecon.solvers.adaptive.null import score_threshold
+from neurodecon.solvers.adaptive.series import AdaptiveSettings, deconvolve
 
 _BLOCK_WIDTH = 256
 

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from neurodecon.errors import InputError
 from neurodecon.models.hrf_estimator import FittedCurves, baseline, check_runs
 from neurodecon.parallel import resolve_jobs, single_threaded_blas
-from neurodecon.solvers.gpfa import MAX_ITER, fit_gpfa
+from neurodecon.solvers.gpfa.model import MAX_ITER, fit_gpfa
 
 
 class HemodynamicGPFA(FittedCurves):

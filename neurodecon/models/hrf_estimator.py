@@ -16,8 +16,8 @@ from neurodecon.hrf.stimuli import Stimuli
 from neurodecon.limits import MAX_SCANS, MAX_TR_SECONDS, MIN_SCANS
 from neurodecon.models.base import check_series, warn_unconverged
 from neurodecon.parallel import blocks, thread_map
-from neurodecon.solvers.hrf_blind import BlindModel
-from neurodecon.solvers.hrf_events import EventModel, TaskRun
+from neurodecon.solvers.hrf.blind import BlindModel
+from neurodecon.solvers.hrf.events import EventModel, TaskRun
 
 _BLOCK_WIDTH = 1024
 

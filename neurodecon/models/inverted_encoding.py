@@ -10,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from neurodecon.errors import InputError
 from neurodecon.models.base import settings_of
 from neurodecon.parallel import single_threaded_blas
-from neurodecon.solvers import circular
-from neurodecon.solvers.channels import ChannelDecoder
-from neurodecon.solvers.circular import N_ANGLES, PHASES, TURN
-from neurodecon.solvers.encoding import (
+from neurodecon.solvers.encoding import circular
+from neurodecon.solvers.encoding.channels import ChannelDecoder
+from neurodecon.solvers.encoding.circular import N_ANGLES, PHASES, TURN
+from neurodecon.solvers.encoding.model import (
     EncodingSettings,
     fit_decoder,
     fit_weights,

@@ -9,8 +9,8 @@ from sklearn.base import BaseEstimator
 
 from neurodecon.models.base import check_series, design_for, settings_of, warn_unconverged
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
-from neurodecon.solvers.lowrank import LowRankSettings, solve_lowrank
-from neurodecon.solvers.sparse import BLOCK_WIDTH, check_weights, debiased
+from neurodecon.solvers.lasso.lowrank import LowRankSettings, solve_lowrank
+from neurodecon.solvers.lasso.sparse import BLOCK_WIDTH, check_weights, debiased
 
 
 class LowRankPlusSparse(BaseEstimator):

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 
 from neurodecon.models.base import check_series, design_for, settings_of, warn_unconverged
 from neurodecon.parallel import blocks, thread_map
-from neurodecon.solvers.sparse import (
+from neurodecon.solvers.lasso.sparse import (
     BLOCK_WIDTH,
     SparseSettings,
     check_weights,

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from neurodecon.models.base import check_series, design_for, settings_of, warn_unconverged
-from neurodecon.solvers.stability import StabilitySettings, stability_auc
+from neurodecon.solvers.lasso.stability import StabilitySettings, stability_auc
 
 
 class StabilitySelection(BaseEstimator):

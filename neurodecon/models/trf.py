@@ -12,16 +12,16 @@ from sklearn.utils.validation import check_is_fitted
 from neurodecon.errors import InputError, check_choice
 from neurodecon.models.base import warn_unconverged
 from neurodecon.parallel import memory_budget, resolve_jobs, single_threaded_blas, thread_map
-from neurodecon.solvers import trf_validation as validation
-from neurodecon.solvers.lagged import Lagged, Piece, lag_samples
-from neurodecon.solvers.trf import (
+from neurodecon.solvers.trf import validation
+from neurodecon.solvers.trf.folds import draw_shifts, drift_warning, make_folds, single_fold
+from neurodecon.solvers.trf.lagged import Lagged, Piece, lag_samples
+from neurodecon.solvers.trf.penalties import Penalties, make_penalties, redundancy_warning, spreads
+from neurodecon.solvers.trf.regression import (
     MAX_ITER,
     TOLERANCE,
     Regression,
     memory_needed,
 )
-from neurodecon.solvers.trf_folds import draw_shifts, drift_warning, make_folds, single_fold
-from neurodecon.solvers.trf_penalties import Penalties, make_penalties, redundancy_warning, spreads
 
 Trials = ArrayLike | Sequence[ArrayLike]
 

@@ -8,9 +8,9 @@ import nibabel as nib
 import numpy as np
 
 from neurodecon.errors import InputError
-from neurodecon.io.regions import write_tsv
-from neurodecon.io.text import read_json
-from neurodecon.io.tree import to_json
+from neurodecon.io.derivatives.tree import to_json
+from neurodecon.io.formats.regions import write_tsv
+from neurodecon.io.formats.text import read_json
 
 _GENERATOR = "neurodecon simulate"
 VOXEL_MM = 3.0

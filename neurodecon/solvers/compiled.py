@@ -32,5 +32,5 @@ def inline(function: Function) -> Function:
 
     Counting references to its arrays would cost as much as its arithmetic, so that is left out.
     """
-    options = _OPTIONS | {"_nrt": False, "forceinline": True}
+    options: dict[str, Any] = _OPTIONS | {"_nrt": False, "forceinline": True}
     return cast(Function, njit(**options)(function))

@@ -1,1 +1,1 @@
-"""One module per command (load, prepare, fit, write), and the runner that they share."""
+"""What each command does: load, prepare, fit and write."""

@@ -1,0 +1,1 @@
+"""Inspect, load, clean, pool and chunk BOLD, for any method."""

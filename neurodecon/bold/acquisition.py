@@ -1,0 +1,222 @@
+"""All that headers and sidecars tell about a BOLD run, checked before any data are read."""
+
+import logging
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurodecon.engine.settings import Preparation
+from neurodecon.errors import InputError
+from neurodecon.hrf.design import echo_times_in_seconds
+from neurodecon.io.bids import confounds
+from neurodecon.io.bids.runs import Run
+from neurodecon.io.formats.geometry import Geometry, Recording, Timing
+from neurodecon.io.formats.recordings import open_recording, read_mask
+from neurodecon.io.formats.regions import Regions, read_atlas
+from neurodecon.io.formats.tables import Table, read_table
+from neurodecon.io.formats.volumes import Grid
+from neurodecon.limits import MAX_SCANS, MAX_TR_SECONDS, MIN_SCANS
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    run: Run
+    recordings: list[Recording]  # by rising echo time
+    echo_times: tuple[float, ...] | None  # seconds; None for one echo
+    timing: Timing
+    metadata: dict[str, Any]
+    mask: np.ndarray | None
+    atlas: Regions | None
+    regressors: dict[str, np.ndarray]
+    flagged_dummies: int | None
+    motion: np.ndarray | None  # framewise displacement in mm
+
+    @property
+    def geometry(self) -> Geometry:
+        """Where the results will lie."""
+        return self.atlas or self.recordings[0].geometry
+
+    @property
+    def n_rows(self) -> int:
+        return self.timing.n_frames * len(self.recordings)
+
+    @property
+    def n_series(self) -> int:
+        """At most this many series will be fitted."""
+        return self.geometry.size if self.atlas or self.mask is None else int(self.mask.sum())
+
+
+def input_files(run: Run, preparation: Preparation) -> list[Path]:
+    """Every file that the prepared data depend on."""
+    files = sorted(run.files)
+    sidecars = [path for file in files for path in run.sidecars(file)]
+    # Analyze and AFNI keep the values in a second file.
+    halves = [
+        half
+        for file in files
+        for ending in {".hdr": [".img"], ".img": [".hdr"], ".HEAD": [".BRIK", ".BRIK.gz"]}.get(
+            file.suffix, []
+        )
+        if (half := file.with_suffix(ending)).exists()
+    ]
+    table = run.confounds_file()
+    if table and not (table.exists() or preparation.confounds):
+        table = None
+    others = [run.mask, table, preparation.regressors, preparation.atlas]
+    return list(dict.fromkeys([*files, *halves, *filter(None, others), *sidecars]))
+
+
+def _seconds(metadata: dict[str, Any], key: str, file: Path) -> float | None:
+    value = metadata.get(key)
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise InputError(f"The sidecar of {file} gives {key} as {value!r}; expected a number.")
+    return float(value)
+
+
+def _repetition_time(recording: Recording, metadata: dict[str, Any], given: float | None) -> float:
+    path = recording.path
+    try:
+        sidecar = _seconds(metadata, "RepetitionTime", path)
+    except InputError as error:
+        if given is None:
+            raise InputError(f"{error} Correct it, or give --tr.") from error
+        sidecar = None
+    candidates = {"--tr": given, "the sidecar": sidecar, "the header": recording.header_tr}
+    known = {origin: value for origin, value in candidates.items() if value is not None}
+    if not known:
+        raise InputError(f"{path} has no TR in a sidecar or its header. Give it with --tr SECONDS.")
+    origin, tr = next(iter(known.items()))
+    if not 0.01 <= tr <= MAX_TR_SECONDS:
+        raise InputError(
+            f"{path}: {origin} gives a TR of {tr:g} s; expected 0.01 to {MAX_TR_SECONDS:g} s. "
+            "Give the TR in seconds with --tr."
+        )
+    if recording.header_tr is None and isinstance(recording.geometry, Grid):
+        known["the header"] = 0.0
+    others = [
+        f"{o} says {v:g} s" for o, v in known.items() if not math.isclose(v, tr, rel_tol=1e-4)
+    ]
+    if others:
+        log.warning(
+            "%s: using the TR of %g s from %s; %s.", path.name, tr, origin, " and ".join(others)
+        )
+    elif list(known) == ["the header"] and tr == 1:
+        log.warning(
+            "%s: using the header's TR of 1 s, which is often a placeholder. Confirm it with --tr.",
+            path.name,
+        )
+    return tr
+
+
+def _echo_times(run: Run, metadata: list[dict[str, Any]], given: Any) -> np.ndarray | None:
+    if given and len(given) != len(run.files):
+        raise InputError(
+            f"{run.name} has {len(run.files)} input files and -te gives {len(given)} echo times; "
+            "expected one per file."
+        )
+    if len(run.files) == 1:
+        return None
+    stated = [_seconds(m, "EchoTime", f) for m, f in zip(metadata, run.files, strict=True)]
+    known = [time for time in stated if time is not None]
+    if not given and len(known) < len(stated):
+        raise InputError(
+            f"{run.files[stated.index(None)]} has no EchoTime in a sidecar. Several inputs are "
+            "taken as the echoes of one run; give their echo times with -te."
+        )
+    times = echo_times_in_seconds(given or known)
+    in_seconds = [time / 1000 if time >= 1 else time for time in known]
+    if len(known) == len(times) and not np.allclose(times, in_seconds, rtol=0.01):
+        log.warning("%s: using -te %s; the sidecars say %s.", run.name, list(given), known)
+    return times
+
+
+def _check_echoes_agree(recordings: list[Recording]) -> None:
+    first = recordings[0]
+    for other in recordings[1:]:
+        if other.n_frames != first.n_frames:
+            raise InputError(
+                f"{other.path} has {other.n_frames} volumes and {first.path.name} has "
+                f"{first.n_frames}; the echoes of a run must be equally long."
+            )
+        if not first.geometry.matches(other.geometry):
+            raise InputError(f"{other.path} is not on the grid of {first.path.name}, its echo.")
+    if not MIN_SCANS <= first.n_frames <= MAX_SCANS:
+        raise InputError(
+            f"{first.path} has {first.n_frames} volumes; expected {MIN_SCANS} to {MAX_SCANS:,}."
+        )
+
+
+def _confounds_table(run: Run, n_scans: int, needed: bool) -> Table | None:
+    """The run's confounds. If no column is asked for, a faulty table is only passed over."""
+    path = run.confounds_file()
+    if path is None:
+        if needed:
+            raise InputError(
+                f"--confounds needs a *_desc-confounds_timeseries.tsv beside {run.files[0]}, and "
+                "there is none. For a table of your own, use --regressors FILE."
+            )
+        return None
+    try:
+        table = read_table(path, header=True)
+        confounds.check_row_count(table, n_scans)
+    except InputError as error:
+        if needed:
+            raise
+        log.warning("Going on without the confounds table: %s", error)
+        return None
+    return table
+
+
+def inspect_run(run: Run, preparation: Preparation) -> Acquisition:
+    recordings = [open_recording(file) for file in run.files]
+    _check_echoes_agree(recordings)
+    metadata = [recording.metadata | run.metadata(recording.path) for recording in recordings]
+    echo_times = _echo_times(run, metadata, preparation.echo_times)
+    order = [0] if echo_times is None else list(np.argsort(echo_times))
+    first, first_metadata = recordings[order[0]], metadata[order[0]]
+    if (
+        preparation.tr is None
+        and len({str(m.get("RepetitionTime")) for m in metadata} - {"None"}) > 1
+    ):
+        raise InputError(f"The echoes of {run.name} disagree on RepetitionTime. Give it with --tr.")
+    start = preparation.start_time
+    if start is None:
+        start = _seconds(first_metadata, "StartTime", first.path) or 0.0
+    tr = _repetition_time(first, first_metadata, preparation.tr)
+
+    if 0 < preparation.high_pass <= 4 * tr:
+        raise InputError(
+            f"--high-pass {preparation.high_pass:g} would remove the signal at a TR of {tr:g} s. "
+            "It is a period in seconds, such as 128, not a frequency."
+        )
+    if preparation.smoothing_fwhm and not isinstance(first.geometry, Grid):
+        raise InputError(f"--smoothing-fwhm works on volumes, and {first.path} is not one.")
+    if echo_times is not None and preparation.scale == "zscore":
+        raise InputError("--scale zscore would erase how the echoes differ. Use psc or auto.")
+
+    requests = [request for request in preparation.confounds if request != "none"]
+    table = _confounds_table(run, first.n_frames, needed=bool(requests))
+    regressors = confounds.select_confounds(table, requests) if table is not None else {}
+    if preparation.regressors:
+        own = read_table(preparation.regressors)
+        confounds.check_row_count(own, first.n_frames)
+        regressors |= {f"regressor {k}": v for k, v in confounds.all_regressors(own).items()}
+    return Acquisition(
+        run=run,
+        recordings=[recordings[index] for index in order],
+        echo_times=None if echo_times is None else tuple(np.sort(echo_times).tolist()),
+        timing=Timing(first.n_frames, tr, start),
+        metadata=first_metadata,
+        mask=read_mask(run.mask, first.geometry) if run.mask else None,
+        atlas=read_atlas(preparation.atlas, first.geometry) if preparation.atlas else None,
+        regressors=regressors,
+        flagged_dummies=None if table is None else confounds.non_steady_scans(table),
+        motion=None if table is None else confounds.framewise_displacement(table),
+    )

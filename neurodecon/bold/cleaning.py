@@ -1,0 +1,123 @@
+"""The decisions of preparing BOLD: mask, dummy scans, scale, and what is filtered out."""
+
+import logging
+from collections.abc import Iterable
+from enum import IntEnum
+
+import numpy as np
+
+from neurodecon.errors import InputError
+from neurodecon.io.formats.geometry import Recording
+from neurodecon.io.formats.volumes import Grid
+
+log = logging.getLogger(__name__)
+
+# Raw intensities have a mean many times their spread; demeaned or scaled series do not.
+_BASELINE_OVER_SPREAD = 3.0
+_MOST_DUMMIES = 20
+
+
+class Status(IntEnum):
+    """The codes of the `status` map."""
+
+    FITTED = 1
+    NOT_CONVERGED = 2
+    CONSTANT = 3
+    NOT_FINITE = 4
+    NO_BASELINE = 5
+    FAILED = 6
+
+
+def has_baseline(mean: np.ndarray, spread: np.ndarray) -> bool:
+    """Whether the series are raw intensities. The brightest decide, as a mask may hold air."""
+    bright = np.abs(mean) >= np.median(np.abs(mean))
+    return bool(np.median(mean[bright] / spread[bright]) > _BASELINE_OVER_SPREAD)
+
+
+def compute_mask(recording: Recording) -> np.ndarray:
+    """Voxels that vary and, in raw intensities, are much brighter than the background."""
+    total, squares = np.zeros((2, recording.geometry.size))
+    first = next(recording.slabs())[0].copy()
+    for slab in recording.slabs():
+        with np.errstate(invalid="ignore"):
+            change = slab - first
+            total += change.sum(axis=0, dtype=float)
+            squares += np.einsum("tv,tv->v", change, change, dtype=float)
+    with np.errstate(invalid="ignore"):
+        shift = total / recording.n_frames
+        mean, spread = first + shift, np.sqrt(squares / recording.n_frames - shift**2)
+    mask = spread > 0
+    if mask.any():
+        brightest = np.percentile(mean[mask], 98)
+        tissue = mask & (mean >= brightest)
+        if has_baseline(mean[tissue], spread[tissue]):
+            mask &= mean > 0.2 * brightest
+    extent = "the whole field of view" if mask.all() else f"{mask.sum():,} of {mask.size:,} voxels"
+    log.warning(
+        "%s has no mask. The one computed from the data covers %s; check it, or give one with -m.",
+        recording.path.name,
+        extent,
+    )
+    return mask
+
+
+def count_bright_scans(global_signal: np.ndarray) -> int:
+    """How many leading volumes are brighter than the steady state can explain."""
+    early = global_signal[: 3 * _MOST_DUMMIES]
+    level = np.median(early)
+    spread = 1.4826 * np.median(np.abs(early - level))
+    bright = early - level > max(5 * spread, 0.005 * abs(level))
+    return min(int(np.argmin(bright)), _MOST_DUMMIES)
+
+
+def choose_scale(
+    requested: str, mean: np.ndarray, spread: np.ndarray, name: str
+) -> tuple[str, str]:
+    """The scaling to apply, and the units that come out."""
+    if requested == "zscore":
+        return "zscore", "standard deviations"
+    raw = has_baseline(mean, spread)
+    if requested == "psc" and not raw:
+        raise InputError(
+            f"{name} has a mean near zero, so --scale psc has no baseline to divide by. "
+            "Use --scale auto, or give data with their mean."
+        )
+    if requested != "none" and raw:
+        return "psc", "percent signal change"
+    if requested == "auto":
+        log.warning("%s has a mean near zero and is not rescaled: results are in its units.", name)
+    is_standardised = np.allclose(spread, 1, atol=0.03) and np.allclose(mean, 0, atol=0.03)
+    return "none", "standard deviations" if is_standardised else "input units"
+
+
+def nuisance_basis(
+    n_scans: int, tr: float, high_pass: float, regressors: Iterable[np.ndarray]
+) -> np.ndarray:
+    """An orthonormal basis, (scans, k), of the mean, slow cosines and the regressors."""
+    n_cosines = int(2 * n_scans * tr / high_pass) if high_pass else 0
+    columns = np.cos(np.pi / n_scans * np.outer(np.arange(n_scans) + 0.5, range(n_cosines + 1)))
+    centred = [column - column.mean() for column in regressors if np.ptp(column) > 0]
+    columns = np.column_stack([columns, *centred])
+    basis, singular, _ = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), False)
+    # Tables are rounded, so columns that are collinear in truth differ in their last digits.
+    return basis[:, singular > 1e-5 * singular[0]]
+
+
+class Smoother:
+    """Gaussian smoothing among the given voxels, so that nothing outside them leaks in."""
+
+    def __init__(self, grid: Grid, positions: np.ndarray, fwhm: float) -> None:
+        self._grid, self._positions = grid, positions
+        self._sigma = fwhm / np.sqrt(8 * np.log(2)) / np.linalg.norm(grid.affine[:3, :3], axis=0)
+        self._coverage = self._blur(np.ones(positions.size))
+
+    def _blur(self, values: np.ndarray) -> np.ndarray:
+        from scipy.ndimage import gaussian_filter
+
+        full = np.zeros(self._grid.size)
+        full[self._positions] = values
+        blurred = gaussian_filter(self._grid.volume(full), self._sigma, mode="constant")
+        return blurred.ravel(order="F")[self._positions]
+
+    def __call__(self, frame: np.ndarray) -> np.ndarray:
+        return self._blur(frame) / self._coverage

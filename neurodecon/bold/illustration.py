@@ -1,0 +1,79 @@
+"""Turn a prepared run and its fits into the plain arrays and words that reports draw."""
+
+import numpy as np
+
+from neurodecon.bold.prepared import Bold
+from neurodecon.io.derivatives.outputs import output_table
+from neurodecon.io.derivatives.writer import Layout
+from neurodecon.io.formats.regions import Regions
+from neurodecon.io.formats.volumes import Grid
+from neurodecon.reports import maps
+from neurodecon.reports.page import Report
+
+_CARPET_SERIES = 300
+
+
+def carpet_columns(bold: Bold) -> np.ndarray:
+    """An even sample of the series, as many as a carpet plot has room for."""
+    return np.linspace(0, bold.n_series - 1, min(bold.n_series, _CARPET_SERIES)).astype(int)
+
+
+def series_name(layout: Layout, column: int) -> str:
+    geometry, position = layout.geometry, int(layout.positions[column])
+    if isinstance(geometry, Regions):
+        return geometry.names[position]
+    if isinstance(geometry, Grid):
+        return "voxel " + ", ".join(map(str, np.unravel_index(position, geometry.shape, order="F")))
+    return f"vertex {position}"
+
+
+def map_label(key: str, bold: Bold) -> str:
+    """An output's name over its units."""
+    name = {"r2": "R²", "lambda": "λ"}.get(key, key.replace("_", " "))
+    return f"{name}\n({output_table()[key].units.format(bold=bold.units)})"
+
+
+def add_maps(
+    report: Report, bold: Bold, named: dict[str, np.ndarray], caption: str = "", title: str = "Maps"
+) -> None:
+    """Draw maps, keyed by their label with its units: slices for volumes, else a profile."""
+    geometry, positions = bold.geometry, bold.layout.positions
+    if isinstance(geometry, Grid):
+        volumes = {}
+        for label, values in named.items():
+            full = np.full(geometry.size, np.nan, np.float32)
+            full[positions] = values
+            volumes[label] = geometry.volume(full)
+        figure = maps.slices(volumes, geometry.volume(bold.mean_image), geometry.affine)
+    else:
+        names = [geometry.names[p] for p in positions] if isinstance(geometry, Regions) else None
+        figure = maps.profiles(named, geometry.noun, names)
+    report.add_figure(title, figure, caption)
+
+
+def describe_preparation(bold: Bold) -> str:
+    """The sentences of a methods paragraph that cover preparing BOLD."""
+    preparation, steps = bold.preparation, []
+    if bold.n_dummies:
+        steps.append(f"The first {bold.n_dummies} volumes were left out.")
+    if preparation.smoothing_fwhm:
+        steps.append(
+            f"Volumes were smoothed inside the mask ({preparation.smoothing_fwhm:g} mm FWHM)."
+        )
+    if preparation.atlas:
+        steps.append(f"Series were averaged within the regions of {preparation.atlas.name}.")
+    removed = ["the mean"]
+    if preparation.high_pass:
+        removed.append(f"cosine drifts slower than {preparation.high_pass:g} s")
+    if bold.acquisition.regressors:
+        removed.append(f"{len(bold.acquisition.regressors)} nuisance regressors")
+    scaled = {
+        "psc": ", and expressed as percent change from their mean",
+        "zscore": ", and z-scored",
+    }
+    listed = " and ".join(filter(None, [", ".join(removed[:-1]), removed[-1]]))
+    steps.append(f"Series (TR {bold.tr:g} s) were cleared of {listed}{scaled.get(bold.scale, '')}.")
+    if bold.echo_times:
+        times = ", ".join(f"{1000 * time:g}" for time in bold.echo_times)
+        steps.append(f"The echoes ({times} ms) were fitted together as changes of R2*.")
+    return " ".join(steps)

@@ -1,0 +1,283 @@
+"""Load a BOLD run and prepare it. Methods see series, wherever these came from."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurodecon.bold import cleaning
+from neurodecon.bold.acquisition import Acquisition
+from neurodecon.bold.cleaning import Status
+from neurodecon.bold.raw_series import (
+    Survey,
+    region_means,
+    smooth_in_place,
+    store_echoes,
+    survey,
+)
+from neurodecon.engine.settings import Preparation
+from neurodecon.errors import InputError
+from neurodecon.io.derivatives.writer import INHERITED_FIELDS, Layout
+from neurodecon.io.formats.geometry import Geometry, Timing
+from neurodecon.io.formats.volumes import Grid
+from neurodecon.io.scratch import TILE_WIDTH, DiskArray
+from neurodecon.limits import MIN_SCANS
+from neurodecon.parallel import blocks, thread_map
+
+log = logging.getLogger(__name__)
+
+_LEFT_OUT = {
+    Status.CONSTANT: "are zero or constant",
+    Status.NOT_FINITE: "hold NaN or infinity",
+    Status.NO_BASELINE: "have no positive baseline to scale by",
+}
+
+
+@dataclass(frozen=True)
+class Bold:
+    """A run's usable series. They stay on disk, and are prepared as they are asked for."""
+
+    acquisition: Acquisition
+    preparation: Preparation
+    layout: Layout  # of the usable series
+    status: np.ndarray  # per position of the geometry; 0 outside the mask
+    n_dummies: int
+    scale: str
+    units: str
+    nuisance: np.ndarray  # (scans, k), orthonormal: what was projected out of each echo
+    mean_image: np.ndarray  # per position of the geometry, for display
+    _raw: list[DiskArray]
+    _raw_columns: np.ndarray
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.layout.geometry
+
+    @property
+    def tr(self) -> float:
+        return self.acquisition.timing.step
+
+    @property
+    def echo_times(self) -> tuple[float, ...] | None:
+        return self.acquisition.echo_times
+
+    @property
+    def timing(self) -> Timing:
+        """The scans that are fitted: all but the dummies."""
+        full = self.acquisition.timing
+        return Timing(
+            full.n_frames - self.n_dummies, full.step, full.start + self.n_dummies * full.step
+        )
+
+    @property
+    def n_scans(self) -> int:
+        return self.timing.n_frames
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_scans * len(self._raw)
+
+    @property
+    def n_series(self) -> int:
+        return self.layout.positions.size
+
+    def columns(self, columns: slice | np.ndarray) -> np.ndarray:
+        """Prepared series as float64 (echoes × scans, series)."""
+        echoes = []
+        for raw in self._raw:
+            values = raw.columns(self._raw_columns[columns])[self.n_dummies :].astype(float)
+            baseline = values.mean(axis=0)
+            values = self.without_nuisance(values)
+            if self.scale == "psc":
+                values *= 100 / baseline
+            elif self.scale == "zscore":
+                values /= np.maximum(values.std(axis=0), np.finfo(float).tiny)
+            echoes.append(values)
+        return echoes[0] if len(echoes) == 1 else np.concatenate(echoes)
+
+    def matrix(self, dtype: type = np.float32, n_jobs: int = 1) -> np.ndarray:
+        """All prepared series. The job's plan must count this memory."""
+        values: np.ndarray = np.empty((self.n_rows, self.n_series), dtype)
+
+        def fill(tile: slice) -> None:
+            values[:, tile] = self.columns(tile)
+
+        thread_map(fill, blocks(self.n_series, TILE_WIDTH), n_jobs)
+        return values
+
+    def without_nuisance(self, values: np.ndarray) -> np.ndarray:
+        """Filter (scans, k) values, such as a design, as the data were filtered."""
+        return values - self.nuisance @ (self.nuisance.T @ values)
+
+    def restricted(self, keep: np.ndarray) -> "Bold":
+        """The same run with only the series where `keep`, per position, is true."""
+        kept = keep[self.layout.positions]
+        layout = Layout(self.geometry, self.layout.positions[kept])
+        status = np.where(keep | (self.status != Status.FITTED), self.status, 0)
+        return replace(self, layout=layout, status=status, _raw_columns=self._raw_columns[kept])
+
+    def read_values(self, path: Path) -> np.ndarray:
+        """A map or series file's values at the usable series, (frames, series)."""
+        return self.geometry.read(path)[:, self.layout.positions]
+
+    def sidecar_fields(self) -> dict[str, Any]:
+        """What the outputs' sidecars say about the run and how it was prepared."""
+        metadata, entities = self.acquisition.metadata, self.acquisition.run.entities
+        fields: dict[str, Any] = {"SkullStripped": False}
+        for key, entity in (("TaskName", "task"), ("Resolution", "res"), ("Density", "den")):
+            if entity in entities:
+                fields[key] = entities[entity]
+        fields |= {key: metadata[key] for key in INHERITED_FIELDS if key in metadata}
+        return fields | {
+            "RepetitionTime": self.tr,
+            "StartTime": self.acquisition.timing.start,
+            "EchoTimes": self.echo_times,
+            "DummyScans": self.n_dummies,
+            "Scaling": self.scale,
+            "Confounds": list(self.acquisition.regressors),
+        }
+
+
+def shared_series(runs: list[Bold]) -> list[Bold]:
+    """Restrict runs to the series that are usable in all, so that their columns line up."""
+    keep = np.ones(runs[0].geometry.size, bool)
+    for bold in runs:
+        if not bold.geometry.matches(runs[0].geometry):
+            names = bold.acquisition.run.name, runs[0].acquisition.run.name
+            raise InputError(
+                f"{names[0]} and {names[1]} are on different grids; choose one --space."
+            )
+        keep &= bold.status == Status.FITTED
+    if not keep.any():
+        raise InputError(
+            f"{runs[0].acquisition.run.name} and its other runs share no usable series."
+        )
+    return [bold.restricted(keep) for bold in runs]
+
+
+def _dummy_scans(acquisition: Acquisition, requested: int | str, global_signal: np.ndarray) -> int:
+    count = acquisition.flagged_dummies if requested == "auto" else int(requested)
+    if count is None:
+        count = cleaning.count_bright_scans(global_signal)
+        if count:
+            log.warning(
+                "%s: the first %d volumes are brighter than the rest and are left out of the fit. "
+                "Set --dummy-scans to choose otherwise.",
+                acquisition.run.name,
+                count,
+            )
+    if acquisition.timing.n_frames - count < MIN_SCANS:
+        raise InputError(
+            f"{acquisition.run.files[0]} has {acquisition.timing.n_frames} volumes, and {count} "
+            f"dummy scans leave fewer than {MIN_SCANS}. Lower --dummy-scans."
+        )
+    return count
+
+
+def _masked_positions(acquisition: Acquisition, within: np.ndarray | None) -> np.ndarray:
+    first, atlas, mask = acquisition.recordings[0], acquisition.atlas, acquisition.mask
+    if atlas is not None and atlas.labels is not None:
+        within = atlas.labels >= 0 if within is None else within & (atlas.labels >= 0)
+    if within is not None:
+        mask = within if mask is None else mask & within
+    elif mask is None:
+        is_volume = isinstance(first.geometry, Grid)
+        mask = cleaning.compute_mask(first) if is_volume else np.ones(first.geometry.size, bool)
+    if not mask.any():
+        raise InputError(f"{first.path} has no series that vary inside its mask and regions.")
+    return np.flatnonzero(mask)
+
+
+def _warn_of_blank_scans(name: str, found: Survey, n_dummies: int) -> None:
+    blank = np.flatnonzero(found.global_signal == 0) + n_dummies
+    if blank.size:
+        log.warning(
+            "%s: %d volumes are blank, the first at index %d, and will pass for large events. "
+            "Interpolate them, or give each a column in --regressors.",
+            *(name, blank.size, blank[0]),
+        )
+
+
+def _settle_scale(
+    acquisition: Acquisition, requested: str, found: Survey
+) -> tuple[str, str, np.ndarray]:
+    """The scaling, the units that come out, and each series' status under that scaling."""
+    path, name = acquisition.recordings[0].path, acquisition.run.name
+    status, usable = found.status.copy(), found.usable
+    if not usable.any():
+        raise InputError(f"{path}: every series in the mask is constant or holds NaN.")
+    mean, spread = found.means[0, usable], found.spreads[0, usable]
+    scale, units = cleaning.choose_scale(requested, mean, spread, path.name)
+    if scale == "psc":
+        status[usable & ~(found.means > found.spreads).all(axis=0)] = Status.NO_BASELINE
+    noun = acquisition.geometry.noun
+    for code, reason in _LEFT_OUT.items():
+        if count := np.count_nonzero(status == code):
+            log.warning("%s: %d %s in the mask %s, and are left out.", name, count, noun, reason)
+    if not (status == Status.FITTED).any():
+        raise InputError(f"{name}: no series has a positive baseline in every echo.")
+    return scale, units, status
+
+
+def _nuisance(acquisition: Acquisition, high_pass: float, n_dummies: int) -> np.ndarray:
+    n_scans = acquisition.timing.n_frames - n_dummies
+    regressors = [column[n_dummies:] for column in acquisition.regressors.values()]
+    basis = cleaning.nuisance_basis(n_scans, acquisition.timing.step, high_pass, regressors)
+    if basis.shape[1] > n_scans - MIN_SCANS / 2:
+        raise InputError(
+            f"{acquisition.run.name}: drifts and confounds take {basis.shape[1]} of its {n_scans} "
+            "degrees of freedom. Ask for fewer confounds, or a longer --high-pass."
+        )
+    return basis
+
+
+def load_bold(
+    acquisition: Acquisition,
+    preparation: Preparation,
+    scratch: Path,
+    n_jobs: int = 1,
+    within: np.ndarray | None = None,
+) -> Bold:
+    """Stream the masked series to `scratch` and settle how they are prepared.
+
+    `within`, per position of the recordings, narrows the mask, or stands in where there is none.
+    """
+    grid, atlas = acquisition.recordings[0].geometry, acquisition.atlas
+    positions = _masked_positions(acquisition, within)
+    echoes, mean_image = store_echoes(acquisition.recordings, positions, scratch, n_jobs)
+    found = survey(echoes, 0, n_jobs)
+    n_dummies = _dummy_scans(acquisition, preparation.dummy_scans, found.global_signal)
+    if n_dummies:
+        found = survey(echoes, n_dummies, n_jobs)
+    if preparation.smoothing_fwhm and isinstance(grid, Grid):
+        smoother = cleaning.Smoother(grid, positions[found.usable], preparation.smoothing_fwhm)
+        for raw in echoes:
+            smooth_in_place(raw, smoother, found.usable, n_jobs)
+    if atlas is not None and atlas.labels is not None:
+        labels = np.where(found.usable, atlas.labels[positions], -1)
+        echoes = [region_means(raw, atlas, labels, scratch) for raw in echoes]
+        positions, mean_image = np.arange(atlas.size), np.zeros(atlas.size)
+    if preparation.smoothing_fwhm or atlas:
+        found = survey(echoes, n_dummies, n_jobs)
+
+    scale, units, status = _settle_scale(acquisition, preparation.scale, found)
+    if scale == "psc":
+        _warn_of_blank_scans(acquisition.run.name, found, n_dummies)
+    columns = np.flatnonzero(status == Status.FITTED)
+    everywhere = np.zeros(acquisition.geometry.size, np.uint8)
+    everywhere[positions] = status
+    return Bold(
+        acquisition=acquisition,
+        preparation=preparation,
+        layout=Layout(acquisition.geometry, positions[columns]),
+        status=everywhere,
+        n_dummies=n_dummies,
+        scale=scale,
+        units=units,
+        nuisance=_nuisance(acquisition, preparation.high_pass, n_dummies),
+        mean_image=mean_image,
+        _raw=echoes,
+        _raw_columns=columns,
+    )

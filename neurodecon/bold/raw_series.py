@@ -1,0 +1,85 @@
+"""Passes over a run's unprepared series, which stay on disk as one array per echo."""
+
+import uuid
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from neurodecon.bold.cleaning import Smoother, Status
+from neurodecon.io.formats.geometry import Recording
+from neurodecon.io.formats.regions import Regions
+from neurodecon.io.scratch import DiskArray
+from neurodecon.parallel import blocks, thread_map
+
+
+class Survey(NamedTuple):
+    means: np.ndarray  # (echoes, series)
+    spreads: np.ndarray  # (echoes, series)
+    status: np.ndarray  # (series,), the worst of the echoes
+    global_signal: np.ndarray  # (scans,), the sum of the first echo's usable series
+
+    @property
+    def usable(self) -> np.ndarray:
+        return self.status == Status.FITTED
+
+
+def _new_array(scratch: Path, shape: tuple[int, int]) -> DiskArray:
+    return DiskArray.create(scratch / f"{uuid.uuid4().hex}.raw", shape)
+
+
+def store_echoes(
+    recordings: Sequence[Recording], positions: np.ndarray, scratch: Path, n_jobs: int
+) -> tuple[list[DiskArray], np.ndarray]:
+    """Each echo's series at `positions`, and an image of the first echo for display."""
+    image = np.zeros(recordings[0].geometry.size)
+
+    def store(recording: Recording) -> DiskArray:
+        raw, row = _new_array(scratch, (recording.n_frames, positions.size)), 0
+        for slab in recording.slabs():
+            raw.write_rows(row, slab.take(positions, axis=1))
+            if row == 0 and recording is recordings[0]:
+                image[:] = np.nan_to_num(slab[-8:], posinf=0, neginf=0).mean(axis=0)
+            row += len(slab)
+        return raw
+
+    return thread_map(store, recordings, n_jobs), image
+
+
+def _survey_echo(raw: DiskArray, skipped: int, n_jobs: int) -> tuple[np.ndarray, ...]:
+    def measure(tile: slice) -> tuple[np.ndarray, ...]:
+        values = raw.read_tile(tile)[skipped:]
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean = values.mean(axis=0, dtype=float)
+            spread = (values - mean.astype(np.float32)).std(axis=0).astype(float)
+        status = np.where((values != values[0]).any(axis=0), Status.FITTED, Status.CONSTANT)
+        status[~np.isfinite(spread)] = Status.NOT_FINITE
+        return mean, spread, status, values.sum(axis=1, dtype=float, where=status == Status.FITTED)
+
+    *per_series, totals = zip(*thread_map(measure, raw.tiles, n_jobs), strict=True)
+    return *map(np.concatenate, per_series), np.sum(totals, axis=0)
+
+
+def survey(echoes: Sequence[DiskArray], skipped: int, n_jobs: int) -> Survey:
+    """Describe the series from scan `skipped` on."""
+    per_echo = [_survey_echo(raw, skipped, n_jobs) for raw in echoes]
+    means, spreads, statuses, totals = map(np.array, zip(*per_echo, strict=True))
+    return Survey(means, spreads, statuses.max(axis=0), totals[0])
+
+
+def smooth_in_place(raw: DiskArray, smoother: Smoother, usable: np.ndarray, n_jobs: int) -> None:
+    def smooth(rows: slice) -> None:
+        slab = raw.rows(rows)
+        for frame in slab:
+            frame[usable] = smoother(frame[usable])
+        raw.write_rows(rows.start, slab)
+
+    thread_map(smooth, blocks(raw.shape[0], 8), n_jobs)
+
+
+def region_means(raw: DiskArray, atlas: Regions, labels: np.ndarray, scratch: Path) -> DiskArray:
+    """`labels` gives each series its region's index, or -1."""
+    means = _new_array(scratch, (raw.shape[0], atlas.size))
+    means.write_rows(0, atlas.average((frame for slab in raw.slabs() for frame in slab), labels))
+    return means

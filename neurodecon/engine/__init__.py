@@ -1,0 +1,1 @@
+"""Jobs, resuming, logs, progress and Dask. The engine knows no method."""

@@ -1,0 +1,141 @@
+"""Dask workers as jobs of SLURM, PBS or SGE. What no flag sets comes from Dask's configuration."""
+
+import logging
+import math
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from neurodecon.engine.attempt import Attempt
+from neurodecon.engine.logs import muted
+from neurodecon.errors import InputError, import_extra
+
+log = logging.getLogger(__name__)
+
+BATCH_SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
+# Dask's nanny, and chunks in transit.
+_WORKER_OVERHEAD_GB = 0.5
+# Dask always serves status pages; nobody needs to reach them.
+_NO_DASHBOARD = "127.0.0.1:0"
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Where workers come from. `n_jobs` and `mem_gb` are each worker's."""
+
+    scheduler: str
+    workers: int = 4
+    queue: str | None = None
+    account: str | None = None
+    walltime: str | None = None
+    interface: str | None = None
+    n_jobs: int | None = None
+    mem_gb: float | None = None
+
+
+def _cluster_class(batch: Batch) -> Any:
+    jobqueue = import_extra("dask_jobqueue", "cluster", f"--scheduler {batch.scheduler}")
+    return getattr(jobqueue, BATCH_SYSTEMS[batch.scheduler])
+
+
+def _configured(batch: Batch, name: str) -> Any:
+    import dask.config
+
+    return dask.config.get(f"jobqueue.{batch.scheduler}.{name}", None)
+
+
+def _job_settings(batch: Batch, attempts: list[Attempt]) -> dict[str, Any]:
+    # How to ask SGE for several cores differs from site to site.
+    default_cores = _configured(batch, "cores") or (1 if batch.scheduler == "sge" else 4)
+    cores = max(batch.n_jobs or 0, 0) or default_cores
+    mem_gb = batch.mem_gb
+    if mem_gb is None:
+        with muted():
+            mem_gb = max(attempt.check()[0].memory(cores) for attempt in attempts) / 1e9
+    requested_gb = math.ceil(mem_gb + _WORKER_OVERHEAD_GB)
+    logs = attempts[0].tree.root / "logs" / "workers"
+    settings = {
+        "cores": cores,
+        "processes": 1,
+        "memory": f"{requested_gb}GiB",
+        "job_name": "neurodecon",
+        "queue": batch.queue,
+        "project" if batch.scheduler == "sge" else "account": batch.account,
+        "walltime": batch.walltime,
+        "interface": batch.interface,
+        "worker_extra_args": [
+            *(_configured(batch, "worker-extra-args") or []),
+            # Jobs keep to their memory by their plans; Dask would pause a worker well below it.
+            *("--memory-limit", "0"),
+            *("--no-dashboard", "--dashboard-address", _NO_DASHBOARD),
+        ],
+    }
+    # dask-jobqueue makes this folder, and writes it into the script unquoted.
+    is_plain = not any(character.isspace() for character in str(logs))
+    if is_plain and not attempts[0].running.dry_run and not _configured(batch, "log-directory"):
+        settings["log_directory"] = str(logs)
+    if batch.scheduler == "sge" and not _configured(batch, "resource-spec"):
+        settings["resource_spec"] = f"mem_free={requested_gb}G"
+    return settings
+
+
+def job_script(batch: Batch, attempts: list[Attempt]) -> str:
+    """What would be submitted for each worker."""
+    job = _cluster_class(batch).job_cls
+    return job("SCHEDULER_ADDRESS", name="NAME", **_job_settings(batch, attempts)).job_script()
+
+
+def _closable(job_class: Any) -> type:
+    """Dask insists that a closed job says so, which those of dask-jobqueue forget."""
+    from distributed import Status
+
+    class Job(job_class):
+        async def close(self) -> None:
+            await super().close()
+            self.status = Status.closed
+
+    return Job
+
+
+@contextmanager
+def batch_cluster(
+    batch: Batch, attempts: list[Attempt]
+) -> Iterator[tuple[Any, Callable[[], None]]]:
+    """A scheduler in this process, and a function that submits a job for each missing worker."""
+    cluster_class = _cluster_class(batch)
+    command = cluster_class.job_cls.submit_command
+    if not shutil.which(command):
+        raise InputError(
+            f"--scheduler {batch.scheduler} needs {command}, which is not on the PATH. Run this on "
+            "a machine that can submit jobs, outside any container."
+        )
+    options = {"dashboard": False, "dashboard_address": _NO_DASHBOARD}
+    options |= _configured(batch, "scheduler-options") or {}
+    settings = _job_settings(batch, attempts) | {"job_cls": _closable(cluster_class.job_cls)}
+    try:
+        cluster = cluster_class(scheduler_options=options, **settings)
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"--scheduler {batch.scheduler}: {error}") from error
+
+    async def submit() -> None:
+        cluster.scale(jobs=batch.workers)
+        await cluster
+
+    def replace_lost() -> None:
+        if len(cluster.workers) < batch.workers:
+            log.info("Submitting %d worker jobs.", batch.workers - len(cluster.workers))
+            try:
+                cluster.sync(submit)
+            except RuntimeError as error:
+                reason = " ".join(str(error).rpartition("stderr:")[2].split())
+                raise InputError(
+                    f"{command} refused a worker's job: {reason} Check --queue, --account and "
+                    "--walltime; --dry-run shows the script."
+                ) from error
+
+    with cluster:
+        log.debug("Each worker's job script:\n%s", cluster.job_script())
+        replace_lost()
+        yield cluster, replace_lost

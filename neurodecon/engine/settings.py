@@ -1,0 +1,111 @@
+"""The options that the methods share, grouped by what they decide."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from neurodecon.errors import InputError
+from neurodecon.io.bids.discovery import find_runs, is_raw_dataset, read_filter_file
+from neurodecon.io.bids.runs import Run, run_from_files
+
+log = logging.getLogger(__name__)
+
+Group = TypeVar("Group")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Everything on the command line, by parameter name, and which of it the user typed."""
+
+    values: Mapping[str, Any]
+    given: frozenset[str] = frozenset()
+
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name]
+
+    def build(self, group: type[Group], **overrides: Any) -> Group:
+        """Fill a dataclass from the options of the same names; the rest keep their defaults."""
+        names = [field.name for field in fields(group)]  # type: ignore[arg-type]
+        return group(**{n: self.values[n] for n in names if n in self.values} | overrides)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which recordings to work on: those of a dataset, or the files of one run."""
+
+    bids_dir: Path | None = None
+    participant_label: Sequence[str] = ()
+    session_label: Sequence[str] = ()
+    task_label: Sequence[str] = ()
+    run_index: Sequence[str] = ()
+    space: Sequence[str] = ()
+    desc: str | None = None
+    bids_filter_file: Path | None = None
+    raw_dir: Path | None = None
+    files: Sequence[Path] = ()
+    mask: Path | None = None
+    prefix: str | None = None
+
+    def filters(self, suffixes: Sequence[str] = ("bold",)) -> dict[str, list[str | None]]:
+        filters = read_filter_file(self.bids_filter_file, suffixes) if self.bids_filter_file else {}
+        for key, prefix, labels in (
+            ("subject", "sub-", self.participant_label),
+            ("session", "ses-", self.session_label),
+            ("task", "task-", self.task_label),
+            ("run", "run-", self.run_index),
+            ("space", "space-", self.space),
+            ("desc", "desc-", [self.desc] if self.desc else []),
+        ):
+            if labels:
+                names = [label.removeprefix(prefix) for label in labels]
+                filters[key] = [None if (key, n) == ("space", "native") else n for n in names]
+        return filters
+
+    def runs(self, suffixes: Sequence[str] = ("bold",)) -> list[Run]:
+        if self.raw_dir and not self.raw_dir.is_dir():
+            raise InputError(f"--raw-dir {self.raw_dir} is not a folder; expected a BIDS dataset.")
+        if self.bids_dir is None:
+            return [run_from_files(self.files, self.prefix, self.mask, self.raw_dir)]
+        runs = find_runs(self.bids_dir, self.filters(suffixes), suffixes, self.raw_dir)
+        if is_raw_dataset(self.bids_dir) and any(r.folder.name == "func" for r in runs):
+            log.warning(
+                "%s is a raw dataset, so its BOLD is not preprocessed: head motion will pass for "
+                "activity. Preprocess it first, for example with fMRIPrep.",
+                self.bids_dir,
+            )
+        if self.mask:
+            runs = [replace(run, mask=self.mask) for run in runs]
+        return runs
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """How BOLD is timed, scaled and cleaned."""
+
+    tr: float | None = None
+    echo_times: Sequence[float] = ()
+    start_time: float | None = None
+    confounds: Sequence[str] = ()
+    regressors: Path | None = None
+    high_pass: float = 128.0
+    dummy_scans: int | str = "auto"
+    scale: str = "auto"
+    smoothing_fwhm: float = 0.0
+    atlas: Path | None = None
+
+
+@dataclass(frozen=True)
+class Running:
+    """Where results go and what the job may use. None of it changes a number."""
+
+    out_dir: Path
+    label: str
+    n_jobs: int | None = None
+    mem_gb: float | None = None
+    scheduler: str | None = None
+    overwrite: bool = False
+    no_report: bool = False
+    dry_run: bool = False
+    debug: bool = False

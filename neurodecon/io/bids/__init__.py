@@ -1,0 +1,1 @@
+"""BIDS datasets: names, runs and their companion files."""

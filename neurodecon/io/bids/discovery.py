@@ -1,0 +1,187 @@
+"""Find the runs of a BIDS dataset, with the entities and filters of PyBIDS."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from difflib import get_close_matches
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from neurodecon.errors import InputError
+from neurodecon.io.bids.names import parse_name, same_label
+from neurodecon.io.bids.runs import Run, find_brain_mask
+from neurodecon.io.formats.text import read_json
+
+log = logging.getLogger(__name__)
+
+# Each kind of recording: its folder, and the extensions of the file that stands for it.
+RECORDINGS = {
+    "bold": ("func", (".nii.gz", ".nii", ".func.gii", ".dtseries.nii")),
+    "eeg": ("eeg", (".vhdr", ".edf", ".bdf", ".set", ".fif")),
+    "ieeg": ("ieeg", (".vhdr", ".edf", ".set", ".mefd", ".nwb", ".fif")),
+    "meg": ("meg", (".fif", ".ds", ".con", ".sqd")),
+}
+_ALIASES = {"sub": "subject", "ses": "session", "acq": "acquisition", "dir": "direction"}
+_ALIASES |= {"rec": "reconstruction", "ce": "ceagent", "density": "den", "resolution": "res"}
+_ANY = ("*", "<Query.ANY: 2>", "<Query.REQUIRED: 2>")
+
+Filters = Mapping[str, Sequence[str | None]]
+
+
+@cache
+def _pybids_entities() -> dict[str, Any]:
+    from bids.layout import Config
+
+    return {k: v for name in ("bids", "derivatives") for k, v in Config.load(name).entities.items()}
+
+
+def _entities(path: Path, root: Path) -> dict[str, str]:
+    from bids.layout import parse_file_entities
+
+    # PyBIDS searches the whole path, so folders above the dataset must not be shown to it.
+    relative = "/" + path.relative_to(root).as_posix()
+    parsed = parse_file_entities(relative, entities=list(_pybids_entities().values()))
+    name = parse_name(path)
+    spelt = {_ALIASES.get(k, k): v for k, v in name.entities.items()} if name else {}
+    return {key: str(value) for key, value in parsed.items()} | spelt
+
+
+def read_filter_file(path: Path, suffixes: Sequence[str]) -> dict[str, list[str | None]]:
+    """Filters as fMRIPrep takes them, `{"bold": {"task": "rest"}}`, or without the outer key."""
+    content = read_json(path)
+    if any(isinstance(value, dict) for value in content.values()):
+        section = next((content[suffix] for suffix in suffixes if suffix in content), None)
+        if not isinstance(section, dict):
+            raise InputError(
+                f"{path} has filters for {', '.join(content)}; expected {' or '.join(suffixes)}."
+            )
+        content = section
+    known = sorted({*_pybids_entities(), "cohort", "den", "hemi", "res"})
+    filters = {}
+    for spelling, value in content.items():
+        key = _ALIASES.get(spelling, spelling)
+        if key not in known:
+            close = get_close_matches(key, known) or known
+            raise InputError(f"{path}: {key!r} is not a BIDS entity. Try: {', '.join(close)}.")
+        values = value if isinstance(value, list) else [value]
+        filters[key] = [None if item is None else str(item) for item in values]
+    return filters
+
+
+def _accepts(key: str, allowed: Sequence[str | None], entities: dict[str, str]) -> bool:
+    found = entities.get(key)
+    for value in allowed:
+        if value is None or found is None:
+            if value == found:
+                return True
+        elif value in _ANY or same_label(key, value.lstrip("."), found.lstrip(".")):
+            return True
+    return False
+
+
+def _participant_folders(root: Path, labels: Sequence[str | None]) -> list[Path]:
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder; expected a BIDS dataset.")
+    asked = [root / f"sub-{label}" for label in dict.fromkeys(labels) if label not in _ANY]
+    if asked and all(folder.is_dir() for folder in asked):
+        return asked
+    present = sorted(folder for folder in root.glob("sub-*") if folder.is_dir())
+    if not present:
+        raise InputError(f"{root} has no sub-* folders; expected a BIDS dataset's top folder.")
+    if asked:
+        unknown = ", ".join(folder.name for folder in asked if not folder.is_dir())
+        raise InputError(f"{root} has no {unknown}. It has {_listed([p.name for p in present])}.")
+    return present
+
+
+def _listed(values: Sequence[str]) -> str:
+    return ", ".join(values[:10]) + (f" and {len(values) - 10} more" if len(values) > 10 else "")
+
+
+def _recordings(participant: Path, suffixes: Sequence[str]) -> Iterator[Path]:
+    for suffix in suffixes:
+        datatype, extensions = RECORDINGS[suffix]
+        endings = tuple(f"_{suffix}{extension}" for extension in extensions)
+        for folder in (participant / datatype, *sorted(participant.glob(f"ses-*/{datatype}"))):
+            for path in sorted(folder.iterdir()) if folder.is_dir() else ():
+                name = parse_name(path)
+                if name and name.suffix == suffix and name.extension in extensions:
+                    yield path
+                elif path.name.startswith("sub-") and path.name.endswith(endings):
+                    log.warning("%s is not a BIDS name, and is skipped. Give it with -i.", path)
+
+
+def _nothing_matches(
+    root: Path, suffixes: Sequence[str], filters: Filters, found: dict[Path, dict[str, str]]
+) -> InputError:
+    sought = " ".join(
+        f"{key}={','.join(v or '(none)' for v in values)}" for key, values in filters.items()
+    )
+    present = "; ".join(
+        f"{key}: {_listed(sorted({entities.get(key, '(none)') for entities in found.values()}))}"
+        for key in filters
+    )
+    there = f"The {len(found)} that are there have {present}." if found else "There are none."
+    if found and not any(_accepts("desc", filters["desc"], e) for e in found.values()):
+        there += " Choose one with --desc."
+    return InputError(f"No {' or '.join(suffixes)} file in {root} matches {sought}. {there}")
+
+
+def _warn_of_passed_over(root: Path, participants: Iterable[Path], used: Iterable[Path]) -> None:
+    """A participant who drops out unnoticed would be missing from the study's results."""
+    covered = {path.relative_to(root).parts[0] for path in used}
+    if missing := [folder.name for folder in participants if folder.name not in covered]:
+        log.warning("%s has no matching run for %s.", root, _listed(missing))
+
+
+def find_runs(
+    root: Path, filters: Filters, suffixes: Sequence[str] = ("bold",), raw_root: Path | None = None
+) -> list[Run]:
+    """The runs that pass the filters. Only the participants that are asked for are looked at."""
+    participants = _participant_folders(root, filters.get("subject", ()))
+    found = {
+        path: _entities(path, root)
+        for participant in participants
+        for path in _recordings(participant, suffixes)
+    }
+    filters = dict(filters)
+    if "desc" not in filters:
+        preprocessed = any(entities.get("desc") == "preproc" for entities in found.values())
+        filters["desc"] = ["preproc" if preprocessed else None]
+    groups: dict[tuple[Path, str, bool], list[Path]] = defaultdict(list)
+    for path, entities in found.items():
+        name = parse_name(path)
+        wanted = all(_accepts(key, allowed, entities) for key, allowed in filters.items())
+        if name and wanted and entities.get("part", "mag") == "mag":
+            groups[path.parent, name.stem(("desc", "echo")), "echo" in entities].append(path)
+    if not groups:
+        raise _nothing_matches(root, suffixes, filters, found)
+    _warn_of_passed_over(root, participants, (folder for folder, *_ in groups))
+
+    runs = []
+    for (folder, stem, has_echoes), files in groups.items():
+        if not has_echoes and (folder, stem, True) in groups:
+            log.info('%s: using the echoes. For their combination, filter "echo": null.', stem)
+            continue
+        if len({found[path].get("echo") for path in files}) < len(files):
+            raise InputError(
+                f"{' and '.join(path.name for path in files)} would write the same outputs. "
+                "Choose one with --desc or --bids-filter-file."
+            )
+        name = parse_name(files[0])
+        entities = name.entities if name else {}
+        mask = find_brain_mask(files[0])
+        runs.append(
+            Run(stem, folder.relative_to(root), tuple(files), entities, root, raw_root, mask)
+        )
+    return runs
+
+
+def is_raw_dataset(root: Path) -> bool:
+    description = root / "dataset_description.json"
+    if not description.is_file():
+        return False
+    content = read_json(description)
+    generated = "GeneratedBy" in content or "PipelineDescription" in content
+    return content.get("DatasetType", "derivative" if generated else "raw") == "raw"

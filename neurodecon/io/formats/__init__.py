@@ -1,0 +1,1 @@
+"""File formats: images, surfaces, tables and text."""

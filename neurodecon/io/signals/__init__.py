@@ -1,0 +1,5 @@
+"""Sampled signals: sensor recordings and stimuli."""
+
+from neurodecon.moved import forward_names
+
+__getattr__ = forward_names(__name__)

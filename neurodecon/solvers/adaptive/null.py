@@ -1,0 +1,64 @@
+"""The score that a series needs for its events to be reported, from simulated noise.
+
+Noise scores higher in long runs, with many nuisance regressors, and the more it looks like the
+response. So each design is tried on the least favourable noise that the method allows for.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from neurodecon.hrf.design import Design
+from neurodecon.solvers.adaptive.series import AdaptiveSettings, baseline_only, deconvolve
+from neurodecon.solvers.noise import ar_noise
+
+# At a short TR, noise with that autocorrelation looks most like the response if it is partly white
+# and partly as slow as this.
+_AUTOCORRELATION, _NOISE_SECONDS = 0.6, 4.0
+_SIMULATED_VALUES, _FEWEST_SERIES, _MOST_SERIES = 300_000, 400, 1000
+_MOST_HRFS = 4
+# So few series do not reach far into the tail. They set its scale, the mean of the top tenth of
+# scores, and the tail's shape is taken from larger simulations, on the safe side.
+_RATES = (0.001, 0.01, 0.05, 0.1, 0.2, 0.5)
+_MULTIPLES = (3.9, 1.75, 1.0, 0.75, 0.53, 0.22)
+_LEAST_SCALE = 2.6
+
+
+def score_threshold(
+    hrfs: Sequence[np.ndarray],
+    n_scans: int,
+    tr: float,
+    settings: AdaptiveSettings,
+    nuisance: np.ndarray | None = None,
+) -> float:
+    """One threshold for all series of a run, whichever of `hrfs` each of them has."""
+    chosen = np.linspace(0, len(hrfs) - 1, min(len(hrfs), _MOST_HRFS)).round().astype(int)
+    basis = baseline_only(n_scans) if nuisance is None else nuisance
+    kernels = tuple(tuple(hrfs[index]) for index in chosen)
+    scale = _tail_scale(kernels, n_scans, float(tr), bool(settings.positive), basis.tobytes())
+    multiple = np.interp(np.log(settings.false_positive_rate), np.log(_RATES), _MULTIPLES)
+    return scale * float(multiple)
+
+
+def _least_favourable_noise(n_scans: int, n_series: int, tr: float) -> np.ndarray:
+    rng, rho = np.random.default_rng(0), max(_AUTOCORRELATION, np.exp(-tr / _NOISE_SECONDS))
+    slow, share = ar_noise(rng, (n_scans, n_series), rho), _AUTOCORRELATION / rho
+    return np.sqrt(share) * slow + np.sqrt(1 - share) * rng.standard_normal(slow.shape)
+
+
+@lru_cache(maxsize=8)
+def _tail_scale(
+    hrfs: tuple[tuple[float, ...], ...], n_scans: int, tr: float, positive: bool, basis: bytes
+) -> float:
+    n_series = int(np.clip(_SIMULATED_VALUES // n_scans, _FEWEST_SERIES, _MOST_SERIES))
+    noise = _least_favourable_noise(n_scans, n_series, tr)
+    nuisance, settings = (
+        np.frombuffer(basis).reshape(n_scans, -1),
+        AdaptiveSettings(positive=positive),
+    )
+    scores = []
+    for hrf, part in zip(hrfs, np.array_split(noise, len(hrfs), axis=1), strict=True):
+        found = deconvolve(Design(np.array(hrf), n_scans), tr, part, settings, 0.0, nuisance)
+        scores.append(found.score * found.events.any(axis=0))
+    return max(float(np.sort(np.concatenate(scores))[-n_series // 10 :].mean()), _LEAST_SCALE)

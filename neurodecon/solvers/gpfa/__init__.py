@@ -1,0 +1,5 @@
+"""Gaussian-process factor analysis with an HRF per region."""
+
+from neurodecon.moved import forward_names
+
+__getattr__ = forward_names(__name__)

@@ -1,0 +1,206 @@
+"""The search for the parameters of hemodynamic GPFA: L-BFGS, from a factor analysis."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, minimize
+from scipy.special import chdtri
+
+from neurodecon.hrf.curves import CURVE_TIMES, canonical_curve
+from neurodecon.hrf.families import Family
+from neurodecon.solvers.gpfa.likelihood import Whittle
+from neurodecon.solvers.gpfa.posterior import Parameters
+
+LONGEST_TIMESCALE = 30.0  # seconds
+_SHORTEST_TIMESCALE = 0.4  # scans; a shorter one looks the same
+_LEAST_NOISE = 1e-4  # of a region's variance
+_ANCHOR_SECONDS = 0.02  # how far the mean HRF's timing may stray from the canonical one's
+_ANCHOR_TIMES = CURVE_TIMES[:64:2]
+_FALSE_RESPONSE_RATE = 0.001
+# Of the held-out log-likelihood per value: a latent must remove about 1% of what is unexplained.
+_LEAST_GAIN = 0.01
+# The search ends when this many iterations together raise the log posterior by less than this.
+_PATIENCE, _LEAST_PROGRESS = 25, 0.1
+
+
+class _Solution(NamedTuple):
+    model: Parameters
+    u: np.ndarray
+    trace: list[float]
+    converged: bool
+
+
+def _factor_analysis(covariance: np.ndarray, n_latents: int) -> tuple[np.ndarray, np.ndarray]:
+    """Loadings and noise variances, by EM from the principal components."""
+    values, vectors = np.linalg.eigh(covariance)
+    loadings = vectors[:, -n_latents:] * np.sqrt(np.maximum(values[-n_latents:], 1e-6))
+    noise = np.diag(covariance) / 2
+    for _ in range(30):
+        weighted = loadings / noise[:, None]
+        posterior = np.linalg.inv(np.eye(n_latents) + loadings.T @ weighted)
+        cross = covariance @ weighted @ posterior
+        loadings = cross @ np.linalg.inv(posterior + posterior @ weighted.T @ cross)
+        noise = np.maximum(np.diag(covariance) - (loadings * cross).sum(axis=1), 0.01)
+    return loadings, noise
+
+
+def _start(whittle: Whittle, n_latents: int, tr: float) -> Parameters:
+    """Factors, turned to differ most in smoothness, with the timescale that suits each."""
+    data = whittle.coefficients
+    loadings, noise = _factor_analysis((data.conj().T @ data).real / len(data), n_latents)
+    weighted = loadings / noise[:, None]
+    scores = data @ weighted @ np.linalg.inv(np.eye(n_latents) + loadings.T @ weighted)
+    lagged = (scores.conj().T * np.cos(whittle.angles * 6 / tr) @ scores).real
+    turn = np.linalg.eigh(lagged)[1]
+    kernel = canonical_curve(np.arange(whittle.n_lags) * tr)
+    candidates = np.geomspace(max(1 / tr, 0.5), 12 / tr + 0.5, 16)
+    spectra = whittle.latent_spectra(candidates)[0] * whittle.gains(kernel[None])
+    variances = spectra.mean(axis=0)
+    shapes = spectra / variances + 0.1
+    costs = np.log(shapes).sum(axis=0)[:, None] + (1 / shapes).T @ np.abs(scores @ turn) ** 2
+    best = costs.argmin(axis=0)
+    kernels = np.tile(kernel, (len(noise), 1))
+    return Parameters(loadings @ turn / np.sqrt(variances[best]), kernels, noise, candidates[best])
+
+
+def _timing(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A smooth stand-in for each curve's time to peak, and its derivative by the curve."""
+    squared = curves**2
+    seventh = squared**3 * curves
+    total = (seventh * curves).sum(axis=1, keepdims=True) + 1e-300
+    centre = (seventh * curves / total) @ _ANCHOR_TIMES
+    return centre, 8 * seventh * (_ANCHOR_TIMES - centre[:, None]) / total
+
+
+class _Problem:
+    """The cost as a function of one vector, scaled so that its curvatures are alike.
+
+    Mixing the latents moves all loadings at once, and the data resist that far less than they
+    resist one loading. A redundant mixing matrix gives those moves a scale of their own.
+    """
+
+    def __init__(
+        self, whittle: Whittle, shapes: Family, start: Parameters, tr: float, anchored: np.ndarray
+    ) -> None:
+        self._shares = (
+            anchored / anchored.sum()
+            if anchored.any()
+            else np.full(anchored.size, 1 / anchored.size)
+        )
+        self._whittle, self._family, self._n_regions = whittle, shapes, len(start.noise)
+        self._times = np.concatenate([np.arange(whittle.n_lags) * tr, _ANCHOR_TIMES])
+        self._anchor = _timing(canonical_curve(_ANCHOR_TIMES)[None])[0][0]
+        u = np.zeros((self._n_regions, shapes.size))
+        mixing = np.eye(start.timescales.size)
+        parts = start.loadings, mixing, u, np.log(start.noise), np.log(start.timescales)
+        self._shapes = [part.shape for part in parts]
+        self._ends = np.cumsum([part.size for part in parts])[:-1]
+        self._scale = np.sqrt(self._join(*self._curvatures(start)))
+        self.start = self._join(*parts) * self._scale
+        lower = -np.inf, -np.inf, shapes.lower, np.log(_LEAST_NOISE), np.log(_SHORTEST_TIMESCALE)
+        upper = np.inf, np.inf, shapes.upper, np.log(2.0), np.log(LONGEST_TIMESCALE / tr)
+        self.bounds = Bounds(self._join(*lower) * self._scale, self._join(*upper) * self._scale)
+
+    def _join(self, *parts: np.ndarray | float) -> np.ndarray:
+        pairs = zip(parts, self._shapes, strict=True)
+        return np.concatenate([np.broadcast_to(part, shape).ravel() for part, shape in pairs])
+
+    def _curvatures(self, start: Parameters) -> tuple[np.ndarray | float, ...]:
+        """The Fisher information of each parameter alone, had the latents been seen."""
+        whittle, origin = self._whittle, np.zeros((1, self._family.size))
+        spectra, lags = whittle.latent_spectra(start.timescales)[0], self._times[: whittle.n_lags]
+        slopes = self._family.jacobian(origin, lags, self._family.curves(origin, lags))[0]
+        by_loading = 2 * whittle.gains(start.kernels).T @ spectra / start.noise[:, None]
+        by_shape = 2 * start.loadings**2 @ spectra.T @ whittle.gains(slopes) / start.noise[:, None]
+        return by_loading, 2 * len(spectra), by_shape + 1, len(spectra), len(spectra) / 2
+
+    def _split(self, x: np.ndarray) -> list[np.ndarray]:
+        parts = zip(np.split(x / self._scale, self._ends), self._shapes, strict=True)
+        return [part.reshape(shape) for part, shape in parts]
+
+    def unpack(self, x: np.ndarray) -> tuple[Parameters, np.ndarray, np.ndarray]:
+        """The model, the HRFs' coordinates, and their curves at the lags and the anchor's times."""
+        unmixed, mixing, u, log_noise, log_timescales = self._split(x)
+        loadings, curves = unmixed @ mixing, self._family.curves(u, self._times)
+        kernels = curves[:, : self._whittle.n_lags]
+        return Parameters(loadings, kernels, np.exp(log_noise), np.exp(log_timescales)), u, curves
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        model, u, curves = self.unpack(x)
+        costs, gradient, _ = self._whittle.evaluate(model)
+        timing, by_curve = _timing(curves[:, self._whittle.n_lags :])
+        stray = (timing @ self._shares - self._anchor) / _ANCHOR_SECONDS
+        by_curve *= self._shares[:, None] * stray / _ANCHOR_SECONDS
+        by_curve = np.hstack([gradient.kernels, by_curve])
+        by_u = (self._family.jacobian(u, self._times, curves) @ by_curve[:, :, None])[:, :, 0] + u
+        unmixed, mixing = self._split(x)[:2]
+        by_loadings = gradient.loadings @ mixing.T, unmixed.T @ gradient.loadings
+        slopes = self._join(*by_loadings, by_u, gradient.noise, gradient.timescales)
+        return costs.sum() + ((u**2).sum() + stray**2) / 2, slopes / self._scale
+
+
+def _responds(whittle: Whittle, model: Parameters) -> np.ndarray:
+    """Per region: do the latents explain more of it than they would of noise?"""
+    return whittle.evaluate(model).signal > chdtri(model.timescales.size + 2, _FALSE_RESPONSE_RATE)
+
+
+def _solve(problem: _Problem, max_iter: int, progress: float) -> _Solution:
+    trace: list[float] = []
+
+    def has_settled() -> bool:
+        return len(trace) > _PATIENCE and trace[-1] - trace[-1 - _PATIENCE] < progress
+
+    def record(intermediate_result: OptimizeResult) -> None:
+        trace.append(-float(intermediate_result.fun))
+        if has_settled():
+            raise StopIteration
+
+    options = {"maxiter": max_iter, "maxfun": 3 * max_iter + 50, "maxcor": 20, "ftol": 1e-13}
+    result = minimize(
+        problem,
+        problem.start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=problem.bounds,
+        callback=record,
+        options=options,
+    )
+    return _Solution(*problem.unpack(result.x)[:2], trace, has_settled() or bool(result.success))
+
+
+def solve_anchored(
+    whittle: Whittle, shapes: Family, n_latents: int, tr: float, max_iter: int
+) -> tuple[_Solution, np.ndarray]:
+    """The fit, and which regions respond.
+
+    Only those may hold the anchor. The others' HRFs can go anywhere, and would let the rest drift.
+    """
+    start = _start(whittle, n_latents, tr)
+    responds = _responds(whittle, start)
+    for _ in range(2):
+        anchored = responds
+        solution = _solve(_Problem(whittle, shapes, start, tr, anchored), max_iter, _LEAST_PROGRESS)
+        responds = _responds(whittle, solution.model)
+        if (responds == anchored).all():
+            break
+    return solution, responds
+
+
+def choose_latents(
+    whittle: Whittle, shapes: Family, most: int, tr: float, max_iter: int
+) -> tuple[int, dict[int, float]]:
+    """Add latents while they raise the likelihood of held-out frequencies."""
+    is_held_out = np.arange(whittle.angles.size) % 4 == 2
+    training, held_out = whittle.at(~is_held_out), whittle.at(is_held_out)
+    scores: dict[int, float] = {}
+    best = 1
+    for count in range(1, most + 1):
+        start = _start(training, count, tr)
+        problem = _Problem(training, shapes, start, tr, _responds(training, start))
+        model = _solve(problem, max_iter, 20 * _LEAST_PROGRESS).model
+        scores[count] = -float(held_out.evaluate(model).costs.sum())
+        if scores[count] - scores[best] > _LEAST_GAIN * held_out.coefficients.size:
+            best = count
+        elif count > best + 1:
+            break
+    return best, scores

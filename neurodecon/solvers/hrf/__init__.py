@@ -1,0 +1,1 @@
+"""HRFs of single series, with or without events."""

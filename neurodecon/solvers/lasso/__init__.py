@@ -1,0 +1,1 @@
+"""Deconvolution under an L1 penalty."""

@@ -1,0 +1,174 @@
+"""Sparse deconvolution: choose λ by a criterion, and solve per voxel or jointly."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from neurodecon.errors import InputError, check_choice
+from neurodecon.hrf.design import Design
+from neurodecon.parallel import blocks, thread_map
+from neurodecon.solvers.lasso.homotopy import PathSolution, follow_path
+from neurodecon.solvers.lasso.joint import JointSolution, solve_joint
+from neurodecon.solvers.lasso.refit import refit_support
+from neurodecon.solvers.noise import wavelet_noise
+
+PATH_CRITERIA = ("bic", "aic")
+NOISE_CRITERIA = ("mad", "mad_update", "ut", "lut", "factor", "pcg", "eigval")
+BLOCK_WIDTH = 256
+
+
+@dataclass(frozen=True)
+class SparseSettings:
+    criterion: str = "bic"
+    group: float = 0.0
+    factor: float = 1.0
+    pcg: float = 0.8
+    positive: bool = False
+    debias: bool = False
+    max_iter: int | None = None
+    tol: float | None = None
+
+    def check(self, block: bool, weighted: bool) -> None:
+        check_choice("criterion", self.criterion, PATH_CRITERIA + NOISE_CRITERIA)
+        if not 0 <= self.group <= 1:
+            raise InputError(f"group must lie between 0 and 1; got {self.group}.")
+        if not 0 < self.factor < np.inf:
+            raise InputError(f"factor must be positive; got {self.factor}.")
+        if not 0 < self.pcg <= 1:
+            raise InputError(f"pcg must be above 0 and at most 1; got {self.pcg}.")
+        for name, value in (("max_iter", self.max_iter), ("tol", self.tol)):
+            if value is not None and not value > 0:
+                raise InputError(f"{name} must be positive; got {value}.")
+        if self.criterion in PATH_CRITERIA and (self.group > 0 or weighted):
+            raise InputError(
+                f"Criterion {self.criterion} picks each voxel's own λ, so it works with neither "
+                f"group nor weights. Use one of {', '.join(NOISE_CRITERIA)}."
+            )
+        if self.positive and block and not self.debias:
+            raise InputError(
+                "positive with the block model needs debias: activity must be free to fall, so "
+                "only the refitted levels can be held above zero."
+            )
+
+
+def check_weights(weights: np.ndarray, n_series: int) -> None:
+    if weights.shape != (n_series,):
+        raise InputError(f"weights must have shape ({n_series},); got {weights.shape}.")
+    bad = np.count_nonzero(~(np.isfinite(weights) & (weights > 0)))
+    if bad:
+        raise InputError(f"weights must be positive and finite; {bad} of {n_series} are not.")
+
+
+def _match_noise(
+    design: Design, data: np.ndarray, noise: np.ndarray, positive: bool, max_steps: int | None
+) -> PathSolution:
+    """The fixed point of `mad_update`: the λ at which the residual's rms equals σ."""
+    floor = np.maximum(1e-3 * noise, 1e-9 * np.abs(data).max(axis=0))
+    found = follow_path(
+        design,
+        data,
+        stop_lambdas=floor,
+        stop_rss=design.n_rows * noise**2,
+        positive=positive,
+        max_steps=max_steps,
+    )
+    reached = (found.lambdas > floor) | ~data.any(axis=0)
+    return found._replace(converged=found.converged & reached)
+
+
+def voxel_lambdas(
+    design: Design, data: np.ndarray, settings: SparseSettings, n_joint: int = 1
+) -> np.ndarray:
+    """Each series' λ under a noise-based criterion; `n_joint` series are solved together."""
+    if settings.criterion == "pcg":
+        return settings.pcg * np.abs(design.correlate(data)).max(axis=0)
+    noise = wavelet_noise(design.last_echo(data))
+    if settings.criterion == "mad_update":
+        positive = settings.positive and not design.block
+        return _match_noise(design, data, noise, positive, None).lambdas
+    log_scans = np.log(design.n_scans)
+    multiples = {
+        "mad": 1.0,
+        "factor": settings.factor,
+        "ut": np.sqrt(2 * log_scans),
+        "lut": np.sqrt(2 * log_scans - np.log(1 + 4 * log_scans)),
+        "eigval": np.sqrt(design.n_rows) + np.sqrt(n_joint),
+    }
+    return multiples[settings.criterion] * noise
+
+
+def solve_voxels(
+    design: Design, data: np.ndarray, settings: SparseSettings, weights: np.ndarray | None = None
+) -> PathSolution:
+    """Solve each series of (rows, series) by itself, before any debiasing."""
+    positive, max_steps = settings.positive and not design.block, settings.max_iter
+    if settings.criterion in PATH_CRITERIA:
+        penalty = np.log(design.n_rows) if settings.criterion == "bic" else 2.0
+        return follow_path(design, data, penalty=penalty, positive=positive, max_steps=max_steps)
+    if settings.criterion == "mad_update" and weights is None:
+        noise = wavelet_noise(design.last_echo(data))
+        return _match_noise(design, data, noise, positive, max_steps)
+    lambdas = voxel_lambdas(design, data, settings) / (1.0 if weights is None else weights)
+    # Noise-free series have σ = 0, where the problem has no unique solution.
+    lambdas = np.maximum(lambdas, 1e-9 * np.abs(data).max(axis=0))
+    found = follow_path(design, data, stop_lambdas=lambdas, positive=positive, max_steps=max_steps)
+    return found._replace(lambdas=lambdas)
+
+
+def median_lambda(lambdas: np.ndarray) -> float:
+    lam = float(np.median(lambdas))
+    if not lam > 0:
+        raise InputError("Most series are free of noise, so λ would be 0. Use criterion pcg.")
+    return lam
+
+
+def joint_lambda(
+    design: Design, data: np.ndarray, settings: SparseSettings, n_jobs: int | None = 1
+) -> float:
+    """The one λ of a joint fit: the median of the voxels' values."""
+    n_series = data.shape[1]
+    parts = thread_map(
+        lambda part: voxel_lambdas(design, data[:, part].astype(float), settings, n_series),
+        blocks(n_series, BLOCK_WIDTH),
+        n_jobs,
+    )
+    return median_lambda(np.concatenate(parts))
+
+
+def solve_together(
+    design: Design,
+    data: np.ndarray,
+    settings: SparseSettings,
+    weights: np.ndarray | None = None,
+    n_jobs: int | None = 1,
+    on_check: Callable[[int, float], None] | None = None,
+) -> tuple[JointSolution, float]:
+    """Solve all series jointly, before any debiasing; return the solution and its λ."""
+    lam = joint_lambda(design, data, settings, n_jobs)
+    solution = solve_joint(
+        design,
+        data,
+        lam,
+        settings.group,
+        weights=weights,
+        positive=settings.positive and not design.block,
+        tol=settings.tol,
+        max_iter=settings.max_iter,
+        n_jobs=n_jobs,
+        on_check=on_check,
+    )
+    return solution, lam
+
+
+def debiased(
+    design: Design,
+    data: np.ndarray,
+    coef: np.ndarray,
+    settings: SparseSettings,
+    nuisance: np.ndarray | None = None,
+) -> np.ndarray:
+    """`coef`, refitted on its support if the settings ask for it."""
+    if not settings.debias:
+        return coef
+    return refit_support(design, data, coef != 0, settings.positive, nuisance)

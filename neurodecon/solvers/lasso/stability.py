@@ -1,0 +1,147 @@
+"""Stability selection: how often each scan is chosen, over subsamples of the scans and over λ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from neurodecon.errors import InputError
+from neurodecon.hrf.design import Design
+from neurodecon.parallel import blocks, single_threaded_blas, thread_map
+from neurodecon.solvers.lasso.joint import solve_joint
+from neurodecon.solvers.lasso.pivoting import Pivoting
+
+JOINT_STABILITY_TOLERANCE = 1e-4
+_HIGHEST, _LOWEST = 0.95, 0.05
+_FEWEST_SCANS = 3
+_BLOCK_WIDTH = 32
+
+
+@dataclass(frozen=True)
+class StabilitySettings:
+    n_surrogates: int = 50
+    n_lambdas: int = 30
+    subsample_fraction: float = 0.6
+    group: float = 0.0
+    max_iter: int | None = None
+    tol: float | None = None
+
+    def check(self) -> None:
+        for name, count in (("n_surrogates", self.n_surrogates), ("n_lambdas", self.n_lambdas)):
+            if not isinstance(count, Integral) or count < 1:
+                raise InputError(f"{name} must be a whole number of at least 1; got {count}.")
+        if not 0 < self.subsample_fraction <= 1:
+            raise InputError(
+                f"subsample_fraction must be above 0 and at most 1; got {self.subsample_fraction}."
+            )
+        if not 0 <= self.group <= 1:
+            raise InputError(f"group must lie between 0 and 1; got {self.group}.")
+        for name, value in (("max_iter", self.max_iter), ("tol", self.tol)):
+            if value is not None and not value > 0:
+                raise InputError(f"{name} must be positive; got {value}.")
+
+    @property
+    def fractions(self) -> np.ndarray:
+        """The grid of λ, as falling fractions of ‖Hᵀy‖∞."""
+        return np.geomspace(_HIGHEST, _LOWEST, self.n_lambdas)
+
+    def subsample_size(self, n_scans: int) -> int:
+        size = round(self.subsample_fraction * n_scans)
+        if size < _FEWEST_SCANS:
+            raise InputError(
+                f"A subsample fraction of {self.subsample_fraction:g} keeps {size} of {n_scans} "
+                f"scans; expected at least {_FEWEST_SCANS}. Raise it."
+            )
+        return size
+
+    def subsamples(self, n_scans: int, rng: np.random.Generator) -> np.ndarray:
+        """The scans of each surrogate, sorted, as (surrogates, kept scans)."""
+        size = self.subsample_size(n_scans)
+        return np.array(
+            [np.sort(rng.permutation(n_scans)[:size]) for _ in range(self.n_surrogates)]
+        )
+
+
+class Tally:
+    """The running sum over surrogates, whose size does not depend on how many there are."""
+
+    def __init__(self, design: Design, data: np.ndarray, settings: StabilitySettings) -> None:
+        self._design, self._data, self._settings = design, data, settings
+        self.selected = np.zeros((design.n_scans, data.shape[1]))
+        self.converged = np.ones(data.shape[1], bool)
+        self.n_done = 0
+
+    def auc(self) -> np.ndarray:
+        # Rounding in the sum must not lift a scan that is always chosen above 1.
+        return np.minimum(self.selected / (self.n_done * self._settings.fractions.sum()), 1.0)
+
+    def add(
+        self, scans: np.ndarray, n_jobs: int | None = 1, on_step: Callable[[], None] | None = None
+    ) -> None:
+        """Count one surrogate. A joint fit calls `on_step` after each λ."""
+        surrogate = self._design.at_scans(scans)
+        with single_threaded_blas():
+            if self._settings.group > 0:
+                self._add_together(surrogate, n_jobs, on_step)
+            else:
+                self._add_each(surrogate, n_jobs)
+        self.n_done += 1
+
+    def _add_each(self, surrogate: Design, n_jobs: int | None) -> None:
+        solver, fractions = (
+            Pivoting(surrogate, False, self._settings.max_iter),
+            self._settings.fractions,
+        )
+
+        def add(part: slice) -> None:
+            correlations = surrogate.correlate(self._data[:, part])
+            found = solver.solve(correlations, np.abs(correlations).max(axis=0), fractions)
+            self.selected[:, part] += found.selected
+            self.converged[part] &= found.converged
+
+        n_series = self.converged.size
+        thread_map(add, blocks(n_series, min(128, max(_BLOCK_WIDTH, n_series // 16))), n_jobs)
+
+    def _add_together(
+        self, surrogate: Design, n_jobs: int | None, on_step: Callable[[], None] | None
+    ) -> None:
+        """Each series is divided by its own ‖Hᵀy‖∞, so that one λ serves all."""
+        settings, scaled = self._settings, np.empty_like(self._data)
+
+        def scale(part: slice) -> None:
+            largest = np.abs(surrogate.correlate(self._data[:, part].astype(float))).max(axis=0)
+            scaled[:, part] = self._data[:, part] / np.where(largest > 0, largest, 1.0)
+
+        thread_map(scale, blocks(self.converged.size, 1024), n_jobs)
+        solution = None
+        for fraction in settings.fractions:
+            solution = solve_joint(
+                surrogate,
+                scaled,
+                fraction,
+                settings.group,
+                tol=settings.tol or JOINT_STABILITY_TOLERANCE,
+                max_iter=settings.max_iter,
+                n_jobs=n_jobs,
+                start=solution,
+            )
+            np.add(self.selected, fraction, out=self.selected, where=solution.coef != 0)
+            self.converged &= solution.converged
+            if on_step:
+                on_step()
+
+
+def stability_auc(
+    design: Design,
+    data: np.ndarray,
+    settings: StabilitySettings,
+    subsamples: np.ndarray,
+    n_jobs: int | None = 1,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The AUC, (scans, series), of data (rows, series), and whether each series converged."""
+    tally = Tally(design, data, settings)
+    with single_threaded_blas():
+        for scans in subsamples:
+            tally.add(scans, n_jobs)
+    return tally.auc(), tally.converged

@@ -1,0 +1,57 @@
+"""The figures that the deconvolution commands share."""
+
+import numpy as np
+
+from neurodecon.bold.chunks import Fits
+from neurodecon.bold.illustration import add_maps, carpet_columns, map_label, series_name
+from neurodecon.bold.prepared import Bold
+from neurodecon.reports import series
+from neurodecon.reports.page import Report
+from neurodecon.workflows.deconvolution.job import event_counts
+
+
+def illustrate_estimate(report: Report, bold: Bold, fits: Fits) -> None:
+    """The figures of any method that estimates activity."""
+    times, noun = bold.timing.times, bold.geometry.noun
+    activity, fitted = fits.series["activity"], fits.series["fitted"]
+    sample = carpet_columns(bold)
+    carpets = {
+        "Prepared data": bold.columns(sample)[: bold.n_scans],
+        "Fit": fitted.columns(sample),
+        "Activity": activity.columns(sample),
+    }
+    report.add_figure(
+        "Data, fit and activity",
+        series.carpets(carpets, times, bold.units, noun),
+        f"{sample.size:,} of {bold.n_series:,} {noun}, evenly sampled"
+        f"{', at the first echo' if bold.echo_times else ''}. A stripe across all of them is more "
+        "often motion or breathing than neural activity.",
+    )
+    positive, negative = event_counts(fits)
+    motion = bold.acquisition.motion
+    report.add_figure(
+        "Events over time",
+        series.events_and_motion(
+            times, positive, negative, noun, None if motion is None else motion[bold.n_dummies :]
+        ),
+        "The run has no motion estimates."
+        if motion is None
+        else "Distrust events that coincide with peaks of head motion.",
+    )
+    keys = sorted(fits.maps, key=lambda key: key != "r2")
+    add_maps(report, bold, {map_label(key, bold): fits.maps[key] for key in keys})
+    best = np.argsort(-fits.maps["r2"], kind="stable")[:4]
+    responses = fitted.columns(best)
+    filtered_out = responses - bold.without_nuisance(responses)
+    report.add_figure(
+        f"Best-fitted {noun}",
+        series.fitted_series(
+            times,
+            bold.columns(best)[: bold.n_scans] + filtered_out,
+            responses,
+            activity.columns(best),
+            [f"{series_name(bold.layout, i)}: R² {fits.maps['r2'][i]:.2f}" for i in best],
+            bold.units,
+        ),
+        "The data are shown with the part of the fit that filtering took from them.",
+    )

@@ -1,0 +1,160 @@
+"""What the deconvolution commands share: the job, the results per chunk, and their outputs."""
+
+import logging
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurodecon.bold.acquisition import Acquisition, input_files, inspect_run
+from neurodecon.bold.chunks import Arrays, Fits
+from neurodecon.bold.prepared import Bold, load_bold
+from neurodecon.bold.writing import describe_run, write_series, write_status
+from neurodecon.engine.job import Context, Job, Plan
+from neurodecon.engine.logs import muted
+from neurodecon.engine.settings import Preparation
+from neurodecon.hrf.design import Design
+from neurodecon.io.bids.runs import Run
+from neurodecon.io.formats.regions import Regions
+from neurodecon.io.scratch import TILE_WIDTH
+from neurodecon.parallel import thread_map
+from neurodecon.solvers.noise import wavelet_noise
+from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class DeconvolutionJob(Job):
+    """One run, prepared and given its HRFs. A method adds `plan` and `fit`."""
+
+    source: Run
+    preparation: Preparation
+    hrf: HrfChoice
+
+    def __post_init__(self) -> None:
+        self.name, self.folder = self.source.name, self.source.folder
+
+    def inputs(self) -> list[Path]:
+        return input_files(self.source, self.preparation) + self.hrf.files(self.source)
+
+    def parameters(self) -> dict[str, Any]:
+        return asdict(self.preparation) | asdict(self.hrf)
+
+    def check(self) -> Plan:
+        acquisition = inspect_run(self.source, self.preparation)
+        self.hrf.check(acquisition)
+        return self.plan(acquisition)
+
+    def run(self, context: Context) -> None:
+        with muted():  # the check has just said it all
+            acquisition = inspect_run(self.source, self.preparation)
+        bold = load_bold(acquisition, self.preparation, context.scratch, context.n_jobs)
+        describe_run(context, bold)
+        self.fit(context, bold, self.hrf.resolve(bold))
+
+    @abstractmethod
+    def plan(self, acquisition: Acquisition) -> Plan:
+        """Check the method's own inputs, and say what it will write and need."""
+
+    @abstractmethod
+    def fit(self, context: Context, bold: Bold, hrfs: Hrfs) -> None: ...
+
+
+def chunked_plan(acquisition: Acquisition, outputs: list[str], shared_bytes: float = 0) -> Plan:
+    """The plan of a method that works in chunks, and holds `shared_bytes` besides."""
+    n_scans, geometry = acquisition.timing.n_frames, acquisition.geometry
+    chunk = 8 * acquisition.n_rows * min(TILE_WIDTH, acquisition.n_series)
+    # Surface formats are read and written whole.
+    whole = 0 if geometry.series_extension == ".nii.gz" else 12 * n_scans * geometry.size
+    return Plan(
+        outputs,
+        shared_bytes=shared_bytes + 8 * 4 * n_scans**2 + 64 * geometry.size,
+        thread_bytes=max(12 * chunk + 8 * 2 * n_scans**2, 80e6 + whole),
+        as_tables=isinstance(geometry, Regions),
+        n_echoes=len(acquisition.recordings),
+    )
+
+
+def estimate_outputs(acquisition: Acquisition, block: bool) -> list[str]:
+    """The outputs of any method that estimates activity."""
+    optional = ["innovation"] * block + ["r2star"] * (acquisition.echo_times is not None)
+    return ["activity", *optional, "fitted", "noise", "r2", "status", "mask", "event_counts"]
+
+
+def describe_estimate(
+    design: Design, data: np.ndarray, coef: np.ndarray, nuisance: np.ndarray
+) -> Arrays:
+    """One chunk's results for the solver's (scans, series) solution `coef`."""
+    activity = design.activity(coef)
+    fitted = design.respond(activity)
+    # The data lack their mean and drifts, so the fit is judged without them too.
+    visible = fitted - nuisance @ (nuisance.T @ fitted)
+    gain = design.echo_gains @ design.echo_gains
+    explained = np.einsum("tv,tv->v", visible, 2 * design.combine_echoes(data) - gain * visible)
+    results = {
+        "activity": activity,
+        "fitted": fitted,
+        "noise": wavelet_noise(design.last_echo(data)),
+        "r2": explained / np.maximum(np.einsum("tv,tv->v", data, data), np.finfo(float).tiny),
+    }
+    return results | ({"innovation": coef} if design.block else {})
+
+
+def event_counts(fits: Fits) -> tuple[np.ndarray, np.ndarray]:
+    """Per fitted scan, how many series have a positive and a negative event."""
+    events = fits.series[next(k for k in ("events", "innovation", "activity") if k in fits.series)]
+    counts = np.zeros((2, events.shape[0]), int)
+    for values in map(events.read_tile, events.tiles):
+        counts += np.count_nonzero(values > 0, axis=1), np.count_nonzero(values < 0, axis=1)
+    return counts[0], counts[1]
+
+
+def write_fits(
+    context: Context, bold: Bold, fits: Fits, alongside: Iterable[Callable[[], None]] = ()
+) -> None:
+    """Write every result under its key in the table of outputs, and what follows from them.
+
+    `alongside` is other work, such as drawing the report, to share the threads with.
+    """
+    write = partial(write_series, context, bold)
+    series, echo_times = dict(fits.series), bold.echo_times
+    tasks = list(alongside)
+    if echo_times and "fitted" in series:
+        fitted = series.pop("fitted")
+        for echo, time in enumerate(echo_times, 1):
+            tasks.append(
+                partial(write, "fitted", fitted, time / echo_times[0], echo=echo, EchoTime=time)
+            )
+        units = {}
+        if bold.scale != "psc":
+            units = {"Units": "1/s, provided that the input is in percent signal change"}
+            log.warning("%s: R2* is in 1/s only if the input is in percent change.", context.name)
+        tasks.append(partial(write, "r2star", series["activity"], -0.01 / echo_times[0], **units))
+    if "innovation" in series and (period := bold.preparation.high_pass):
+        log.warning(
+            "%s: --high-pass %g lowers the levels of blocks that last longer than about %.0f s. "
+            "For those, give a longer period, or 0.",
+            *(context.name, period, period / 8),
+        )
+    tasks += [partial(write, key, values) for key, values in series.items()]
+
+    write_status(context, bold, fits.status)
+    for key, values in fits.maps.items():
+        context.writer.map(key, values, bold.layout)
+    if "activity" in series:
+        positive, negative = (np.pad(counts, (bold.n_dummies, 0)) for counts in event_counts(fits))
+        onsets = bold.acquisition.timing.times
+        context.writer.table(
+            "event_counts", {"onset": onsets, "positive": positive, "negative": negative}
+        )
+        minutes = bold.n_series * bold.n_scans * bold.tr / 60
+        context.summary["events_per_minute"] = float((positive + negative).sum() / minutes)
+    for key in ("r2", "noise"):
+        if key in fits.maps:
+            context.summary[f"median_{key}"] = float(np.median(fits.maps[key]))
+    thread_map(lambda task: task(), tasks, context.n_jobs)

@@ -1,0 +1,175 @@
+"""Mean maps of runs in a shared space, and mean values of regions."""
+
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from neurodecon.bold.cleaning import Status
+from neurodecon.io.derivatives.outputs import output_table
+from neurodecon.io.derivatives.writer import Layout
+from neurodecon.io.formats.geometry import Geometry
+from neurodecon.io.formats.recordings import read_map
+from neurodecon.io.formats.surfaces import Grayordinates, Surface
+from neurodecon.io.formats.tables import read_table
+from neurodecon.io.formats.volumes import Grid, load_image
+from neurodecon.reports import group as figures
+from neurodecon.reports import maps
+from neurodecon.workflows.group.means import Averaged, Pooling, sidecar_of
+from neurodecon.workflows.group.runs import Entry
+
+# Spaces that follow one participant's anatomy or position, in BIDS and in fMRIPrep.
+_NATIVE_SPACES = (
+    *("anat", "boldref", "fsnative", "func", "individual", "native", "orig", "run", "sbref"),
+    *("scanner", "session", "subject", "t1", "t1w", "t2w"),
+)
+_HAS_A_FIT = (Status.FITTED, Status.NOT_CONVERGED)
+MAP_EXTENSIONS = (".nii.gz", ".func.gii", ".dscalar.nii")
+_WITHOUT_A_MEAN = ("code", "index", "probability")
+_NOT_SHAPE = ("r2", "amplitude", "participants")
+_DRAWN_FIRST, _MOST_MAPS_DRAWN = ("r", "r2", "timeToPeak", "fwhm"), 6
+
+
+def is_shared_space(entry: Entry) -> bool:
+    return entry.entities.get("space", "native").lower() not in _NATIVE_SPACES
+
+
+def _map_keys() -> dict[str, str]:
+    """The key of each `stat` whose mean makes sense."""
+    table = output_table().items()
+    return {o.name: key for key, o in table if o.kind == "map" and o.units not in _WITHOUT_A_MEAN}
+
+
+def _without_fallbacks(table: pd.DataFrame) -> pd.DataFrame:
+    """Blank the HRF's shape where it is the canonical one, which would pull the mean its way."""
+    if "fallback" not in table:
+        return table
+    is_own = table.pop("fallback") == 0
+    return table.assign(
+        **{name: table[name].where(is_own) for name in table if not name.startswith(_NOT_SHAPE)}
+    )
+
+
+def mask_of(entry: Entry) -> list[Path]:
+    return entry.outputs(f"desc-{entry.label}_mask", MAP_EXTENSIONS)
+
+
+def _map_files(entry: Entry) -> list[Path]:
+    """The mask, and then the maps."""
+    stems = [f"stat-{name}_desc-{entry.label}_statmap" for name in (*_map_keys(), "fallback")]
+    found = [file for stem in stems for file in entry.outputs(stem, MAP_EXTENSIONS)]
+    return mask_of(entry) + found if found and mask_of(entry) else []
+
+
+def _stat(file: Path) -> str:
+    return file.name.rpartition("_stat-")[2].partition("_")[0]
+
+
+def geometry_of(file: Path) -> Geometry:
+    image = load_image(file)
+    if isinstance(image, nib.GiftiImage):
+        return Surface(image.darrays[0].data.size, image)
+    if isinstance(image, nib.Cifti2Image):
+        return Grayordinates(image.header.get_axis(1))
+    return Grid(image)
+
+
+def _units_of(described: list[dict[str, Any]]) -> str:
+    return " and ".join(sorted({str(fields.get("Units")) for fields in described}))
+
+
+def average_maps(pooling: Pooling) -> None:
+    """Each voxel's mean is over the runs in which it was fitted."""
+    if not is_shared_space(pooling.entries[0]):
+        return
+    grids: list[Geometry] = []
+
+    def nature(files: list[Path]) -> str:
+        own = geometry_of(files[0])
+        if not any(map(own.matches, grids)):
+            grids.append(own)
+        number = next(n for n, grid in enumerate(grids, 1) if own.matches(grid))
+        units = _units_of([sidecar_of(file) for file in files[1:] if _stat(file) != "fallback"])
+        return f"grid {number} ({own.size:,} {own.noun}) in units of {units}"
+
+    def read(files: list[Path]) -> pd.DataFrame:
+        geometry = geometry_of(files[0])
+        fitted = read_map(files[0], geometry) != 0
+        columns = {_stat(file): read_map(file, geometry) for file in files[1:]}
+        table = pd.DataFrame({"participants": np.ones(geometry.size)} | columns, dtype=float)
+        return _without_fallbacks(table.where(np.isfinite(table) & fitted[:, None]))
+
+    if averaged := pooling.average("mean maps", _map_files, read, nature):
+        _write_maps(pooling, averaged)
+
+
+def _write_maps(pooling: Pooling, averaged: Averaged) -> None:
+    geometry, over = geometry_of(averaged.sources[0]), averaged.over_participants
+    counts, means = over.count["participants"].to_numpy(), over.mean
+    layout, drawn = Layout(geometry, np.flatnonzero(counts)), {}
+    shared = pooling.sidecar_fields(averaged)
+    for stat in sorted(means.columns.drop("participants"), key=lambda s: s not in _DRAWN_FIRST):
+        own = [file for file in averaged.sources if _stat(file) == stat]
+        first, values = sidecar_of(own[0]), means[stat].to_numpy()[layout.positions]
+        fields = {
+            "Description": f"{first['Description']} The mean over participants of the mean over "
+            "their runs in which the series was fitted; 0 where there is none.",
+            "Units": first["Units"],
+            "Sources": pooling.uris(own),
+        }
+        pooling.writer.map(
+            _map_keys()[stat], np.nan_to_num(values), layout, pooling.name, **shared | fields
+        )
+        drawn[f"Mean {stat} ({first['Units']})"] = values
+    counts = counts[layout.positions]
+    masks = {"Sources": pooling.uris([mask_of(entry)[0] for entry in averaged.entries])}
+    pooling.writer.map("group_participants", counts, layout, pooling.name, **shared | masks)
+    if "timeToPeak" in means:
+        own_hrfs = over.count["timeToPeak"].to_numpy()[layout.positions]
+        fallbacks = {
+            "Sources": pooling.uris([f for f in averaged.sources if _stat(f) == "fallback"])
+        }
+        pooling.writer.map("group_own_hrfs", own_hrfs, layout, pooling.name, **shared | fallbacks)
+    drawn = {"Participants (count)": counts} | dict(list(drawn.items())[:_MOST_MAPS_DRAWN])
+    pooling.show("Mean maps", lambda: _draw(layout, drawn), averaged)
+
+
+def _draw(layout: Layout, named: dict[str, np.ndarray]) -> Any:
+    geometry = layout.geometry
+    if not isinstance(geometry, Grid):
+        return maps.profiles({k.replace(" (", "\n("): v for k, v in named.items()}, geometry.noun)
+    full = np.full((len(named), geometry.size), np.nan, np.float32)
+    full[:, layout.positions] = list(named.values())
+    volumes = dict(zip(named, map(geometry.volume, full), strict=True))
+    return maps.slices(volumes, np.zeros(geometry.shape), geometry.affine)
+
+
+def average_regions(pooling: Pooling) -> None:
+    """Regions are matched by name, so their runs need not share a space."""
+
+    def files(entry: Entry) -> list[Path]:
+        return entry.outputs(f"desc-{entry.label}_stats", (".tsv",))
+
+    def described(file: Path) -> dict[str, dict[str, Any]]:
+        return {name: own for name, own in sidecar_of(file).items() if name in _map_keys()}
+
+    def read(files: list[Path]) -> pd.DataFrame:
+        table = read_table(files[0], header=True)
+        names = [*described(files[0]), *["fallback"] * ("fallback" in table)]
+        values = table.matrix(names, allow_missing=True)
+        if "status" in table:
+            values[~np.isin(table.numbers("status", True), _HAS_A_FIT)] = np.nan
+        regions = pd.Index(table.text("region"), name="region")
+        return _without_fallbacks(pd.DataFrame(values, regions, names))
+
+    def nature(files: list[Path]) -> str:
+        return f"units of {_units_of(list(described(files[0]).values()))}"
+
+    if averaged := pooling.average("means of regions", files, read, nature):
+        columns = described(averaged.sources[0])
+        table = pooling.write_table("group_regions", averaged, **columns)
+        drawn = sorted(columns, key=lambda stat: stat not in _DRAWN_FIRST)[:_MOST_MAPS_DRAWN]
+        units = {stat: columns[stat]["Units"] for stat in drawn}
+        pooling.show("Means of regions", lambda: figures.by_name(table, "region", units), averaged)

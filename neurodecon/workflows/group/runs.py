@@ -1,0 +1,189 @@
+"""The runs that an output tree knows of, and which of them deserve a look."""
+
+import json
+import logging
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurodecon.errors import InputError
+from neurodecon.io.bids.names import GRID_KEYS, parse_name, same_label
+from neurodecon.io.derivatives.records import Record, read_record
+from neurodecon.io.derivatives.tree import Tree
+from neurodecon.io.formats.text import read_json
+from neurodecon.reports.page import label_of, shown
+
+log = logging.getLogger(__name__)
+
+# Iglewicz and Hoaglin's limit for a robust z-score. Fewer runs than this tell too little.
+OUTLIER_Z, FEWEST_FOR_OUTLIERS = 3.5, 5
+_ENTITY_KEYS = {"subject": "sub", "session": "ses", "acquisition": "acq", "direction": "dir"}
+_RUN_ENTITY = re.compile(r"(?<![A-Za-z0-9])(sub|ses|task|acq|dir|run|echo|hemi)-[A-Za-z0-9]+_?")
+
+Filters = Mapping[str, Sequence[str | None]]
+
+
+@dataclass
+class Entry:
+    """A run, or the runs that a method pools. Only one that is done has a record."""
+
+    name: str
+    label: str
+    state: str  # done, failed or unfinished
+    record: Record | None = None
+    folder: Path = Path()
+    problem: str = ""
+    outliers: dict[str, str] = field(default_factory=dict)  # by key of the summary
+    odd_settings: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)  # why it is missing from means
+
+    @property
+    def entities(self) -> dict[str, str]:
+        name = parse_name(f"{self.name}_record")
+        return name.entities if name else {}
+
+    @property
+    def participant(self) -> str:
+        return f"sub-{self.entities['sub']}" if "sub" in self.entities else self.name
+
+    @property
+    def kind(self) -> str:
+        """Its task and space. Runs are compared and averaged only with those of their kind."""
+        shared = ("task", *GRID_KEYS)
+        return "_".join(f"{k}-{v}" for k, v in self.entities.items() if k in shared)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return self.record.summary if self.record else {}
+
+    @property
+    def flags(self) -> list[str]:
+        problem = [self.problem] if self.problem else []
+        return [*problem, *self.outliers.values(), *self.odd_settings, *self.left_out]
+
+    def outputs(self, stem: str, extensions: Sequence[str]) -> list[Path]:
+        """The outputs whose names continue the run's with `stem` and one of the extensions."""
+        names = [f"{self.name}_{stem}{extension}" for extension in extensions]
+        return [self.folder / n for n in names if self.record and n in self.record.outputs]
+
+
+def _readable(paths: Iterator[Path], read: Any) -> Iterator[tuple[Path, Any]]:
+    for path in sorted(paths):
+        try:
+            if not path.name.startswith("."):
+                yield path, read(path)
+        except InputError as error:
+            log.warning("%s It is left out.", error)
+
+
+def _is_selected(entry: Entry, filters: Filters) -> bool:
+    for key, labels in filters.items():
+        key = _ENTITY_KEYS.get(key, key)
+        found = entry.entities.get(key)
+        if found is None:  # as when a method pools sessions or runs
+            if key in ("sub", "space") and None not in labels:
+                return False
+        elif not any(label and (label == "*" or same_label(key, label, found)) for label in labels):
+            return False
+    return True
+
+
+def find_entries(tree: Tree, method: str, filters: Filters) -> list[Entry]:
+    """Every job of the method that has finished, failed or been cut short, under any label."""
+    entries: dict[tuple[str, str], Entry] = {}
+    unfinished = "It is still running, or was killed; the same command resumes it."
+    for _, begun in _readable(tree.work.glob("*/identity"), read_json):
+        if begun.get("method") == method:
+            key = begun["name"], begun["label"]
+            entries[key] = Entry(*key, "unfinished", problem=unfinished)
+    for pattern in ("*_record.json", "sub-*/**/*_record.json"):
+        for path, record in _readable(tree.root.glob(pattern), read_record):
+            if record.method == method:
+                key = record.name, record.label
+                done = Entry(*key, "done", record, path.parent)
+                entries[key] = (
+                    done if record.complete else Entry(*key, "unfinished", problem=unfinished)
+                )
+    for _, failure in _readable(tree.failures.glob("*.json"), read_json):
+        if failure.get("method") == method:
+            key = failure["name"], failure["label"]
+            if key in entries and entries[key].record:
+                entries[key].problem = f"A later attempt failed: {failure['error']}"
+            else:
+                entries[key] = Entry(*key, "failed", problem=failure["error"])
+    return [entries[key] for key in sorted(entries) if _is_selected(entries[key], filters)]
+
+
+def by_kind(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
+    """The finished entries, by task and space."""
+    kinds = defaultdict(list)
+    for entry in entries:
+        if entry.record:
+            kinds[entry.kind].append(entry)
+    return dict(sorted(kinds.items()))
+
+
+def measures(entries: Sequence[Entry]) -> list[str]:
+    """The numbers of the summaries that tell of quality or results, rather than of the design."""
+    keys = {
+        key: None
+        for entry in entries
+        for key, value in entry.summary.items()
+        if isinstance(value, int | float) and not isinstance(value, bool)
+    }
+    return [k for k in keys if k == "n_series" or not (k.startswith("n_") or k in ("tr", "sfreq"))]
+
+
+def robust_z(values: np.ndarray) -> np.ndarray:
+    """Distances from the median, in standard deviations as the bulk of the values show them."""
+    deviations = values - np.median(values)
+    spread = 1.4826 * np.median(np.abs(deviations)) or 1.2533 * np.mean(np.abs(deviations))
+    # Values that agree but for rounding must not make one another look extreme.
+    return deviations / max(spread, 1e-3 * abs(np.median(values)), np.finfo(float).tiny)
+
+
+def flag_outliers(entries: Sequence[Entry]) -> None:
+    for alike in by_kind(entries).values():
+        for key in measures(alike):
+            having = [entry for entry in alike if isinstance(entry.summary.get(key), int | float)]
+            if len(having) < FEWEST_FOR_OUTLIERS:
+                continue
+            values = np.array([entry.summary[key] for entry in having], float)
+            for entry, z in zip(having, robust_z(values), strict=True):
+                if abs(z) > OUTLIER_Z:
+                    entry.outliers[key] = (
+                        f"Outlier: {label_of(key)} is {shown(entry.summary[key])}, and the "
+                        f"median is {shown(np.median(values))}."
+                    )
+
+
+def _comparable(value: Any) -> Any:
+    """A setting, with files known by their names less what ties them to one run."""
+    if isinstance(value, str) and Path(value).is_absolute():
+        return _RUN_ENTITY.sub("", Path(value).name)
+    return list(map(_comparable, value)) if isinstance(value, list | tuple) else value
+
+
+def flag_odd_settings(entries: Sequence[Entry]) -> dict[str, Any]:
+    """Flag runs whose settings are not the most common ones, and return those."""
+    settings = [
+        (entry, entry.record.parameters | {"version": entry.record.version})
+        for entry in entries
+        if entry.record
+    ]
+    usual = {}
+    for key in dict.fromkeys(key for _, own in settings for key in own):
+        texts = [json.dumps(_comparable(own.get(key))) for _, own in settings]
+        common, count = Counter(texts).most_common(1)[0]
+        usual[key] = json.loads(common)
+        for (entry, _), text in zip(settings, texts, strict=True):
+            if text != common:
+                entry.odd_settings.append(
+                    f"Differing setting: {key} is {text}, and {common} in {count} of {len(texts)}."
+                )
+    return usual

@@ -1,0 +1,212 @@
+"""What the methods of `hrf-fit` share: a participant's pooled runs, and the common outputs."""
+
+import logging
+from abc import abstractmethod
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from neurodecon.bold.acquisition import Acquisition, input_files, inspect_run
+from neurodecon.bold.chunks import Fits
+from neurodecon.bold.cleaning import Status
+from neurodecon.bold.illustration import add_maps, describe_preparation, series_name
+from neurodecon.bold.pooling import PooledBold, RunPool, common_entities
+from neurodecon.bold.prepared import load_bold
+from neurodecon.bold.writing import describe_run, write_status
+from neurodecon.engine.job import Context, Job, Plan
+from neurodecon.engine.logs import muted
+from neurodecon.engine.settings import Preparation
+from neurodecon.errors import InputError
+from neurodecon.hrf.curves import CURVE_STEP, CURVE_TIMES, canonical_curve
+from neurodecon.hrf.families import family
+from neurodecon.io.derivatives.fitted_hrfs import run_entities, run_identity
+from neurodecon.io.derivatives.writer import Layout
+from neurodecon.io.formats.geometry import Timing
+from neurodecon.io.formats.regions import Regions
+from neurodecon.io.scratch import TILE_WIDTH, DiskArray
+from neurodecon.reports import hrf as figures
+from neurodecon.reports.page import Report
+
+log = logging.getLogger(__name__)
+
+_COMMON_OUTPUTS = ("hrf_curve", "time_to_peak", "fwhm", "amplitude", "r2", "fallback")
+_MEDIANS = {
+    "time_to_peak": "seconds_to_peak",
+    "fwhm": "width_in_seconds",
+    "r2": "r2",
+    "r2_held_out": "r2_held_out",
+    "r2_canonical": "r2_held_out_canonical",
+}
+_USUAL_PEAKS = (3.0, 8.0)
+_DRAWN_CURVES = 2000
+
+
+@dataclass
+class HrfJob(Job):
+    """A method adds `plan`, `fit` and `describe_method`."""
+
+    pool: RunPool
+    preparation: Preparation
+    model: str
+
+    method: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        self.name, self.folder = self.pool.name, self.pool.folder
+
+    def inputs(self) -> list[Path]:
+        files = (file for run in self.pool.runs for file in input_files(run, self.preparation))
+        return list(dict.fromkeys(files))
+
+    def parameters(self) -> dict[str, Any]:
+        return asdict(self.preparation) | {"method": self.method, "model": self.model}
+
+    def _inspect(self) -> list[Acquisition]:
+        first, *others = (inspect_run(run, self.preparation) for run in self.pool.runs)
+        for other in others:
+            if not first.recordings[0].geometry.matches(other.recordings[0].geometry):
+                raise InputError(
+                    f"{other.run.files[0]} does not have the {first.recordings[0].geometry.noun} "
+                    f"of {first.run.files[0].name}, so they cannot be pooled. Fit each alone."
+                )
+        return [first, *others]
+
+    def check(self) -> Plan:
+        return self.plan(self._inspect())
+
+    def common_plan(
+        self, runs: list[Acquisition], outputs: list[str], shared_bytes: float, remedy: str
+    ) -> Plan:
+        geometry, n_rows = runs[0].geometry, sum(run.n_rows for run in runs)
+        longest = max(CURVE_TIMES.size, *(run.timing.n_frames for run in runs))
+        # Surface formats are read and written whole.
+        whole = 0 if geometry.series_extension == ".nii.gz" else 12 * longest * geometry.size
+        return Plan(
+            [*_COMMON_OUTPUTS, *family(self.model).parameter_names, *outputs, "status", "mask"],
+            shared_bytes=shared_bytes + (64 + 16 * len(runs)) * geometry.size,
+            thread_bytes=max(64 * n_rows * min(TILE_WIDTH, runs[0].n_series), 80e6 + whole),
+            remedy=remedy,
+            as_tables=isinstance(geometry, Regions),
+        )
+
+    def run(self, context: Context) -> None:
+        with muted():  # the check has just said it all
+            runs = self._inspect()
+        if len(runs) > 1:
+            log.info("%s: pooling %d runs, which must be aligned.", self.name, len(runs))
+        bold = PooledBold.of(
+            [load_bold(run, self.preparation, context.scratch, context.n_jobs) for run in runs]
+        )
+        describe_run(context, bold)
+        context.summary |= {"hrf_method": self.method, "n_runs": len(runs), "n_scans": bold.n_rows}
+        context.writer.metadata |= {
+            "PooledRuns": [run_identity(run) for run in self.pool.runs],
+            "Entities": common_entities([run_entities(run) for run in self.pool.runs]),
+            "RunRepetitionTimes": [run.tr for run in bold.runs],
+            "RunStartTimes": [run.timing.start for run in runs],
+            "RunDummyScans": [run.n_dummies for run in bold.runs],
+        }
+        if "+" in (task := context.writer.metadata["Entities"].get("task", "")):
+            context.writer.metadata["TaskName"] = task
+        fits = self.fit(context, bold)
+        _write(context, bold, fits)
+        if context.report:
+            _illustrate(context.report, bold, fits)
+            self.illustrate(context.report, bold, fits)
+            pooled = f" {len(runs)} runs were pooled." if len(runs) > 1 else ""
+            context.report.set_methods(
+                f"{describe_preparation(bold)}{pooled} {self.describe_method(context)} Where the "
+                "data showed no response, the canonical SPM HRF was kept."
+            )
+
+    @abstractmethod
+    def plan(self, runs: list[Acquisition]) -> Plan: ...
+
+    @abstractmethod
+    def fit(self, context: Context, bold: PooledBold) -> Fits:
+        """Write what is the method's own, and return the curves and the maps."""
+
+    @abstractmethod
+    def describe_method(self, context: Context) -> str: ...
+
+    def illustrate(self, report: Report, bold: PooledBold, fits: Fits) -> None:
+        """Add the method's own figures."""
+
+
+def as_fits(results: dict[str, np.ndarray], converged: bool, scratch: Path) -> Fits:
+    """Results that were not found in chunks, in the form of those that were."""
+    maps = dict(results)
+    values = maps.pop("hrf_curve")
+    curves = DiskArray.create(scratch / "curves.raw", values.shape)
+    curves.write_rows(0, values)
+    status = np.full(
+        values.shape[1], Status.FITTED if converged else Status.NOT_CONVERGED, np.uint8
+    )
+    return Fits({"hrf_curve": curves}, maps, status)
+
+
+def has_own_hrf(fits: Fits) -> np.ndarray:
+    return (fits.maps["fallback"] == 0) & (fits.status != Status.FAILED)
+
+
+def _write(context: Context, bold: PooledBold, fits: Fits) -> None:
+    writer, geometry, own = context.writer, bold.geometry, has_own_hrf(fits)
+    timing = Timing(CURVE_TIMES.size, CURVE_STEP)
+    writer.series("hrf_curve", fits.series["hrf_curve"].slabs(), bold.layout, timing)
+    write_status(context, bold, fits.status)
+    for key, values in fits.maps.items():
+        writer.map(key, values, bold.layout)
+    if isinstance(geometry, Regions) and geometry.parent and geometry.labels is not None:
+        everywhere = Layout(geometry.parent, np.arange(geometry.parent.size))
+        writer.map("hrf_region", geometry.labels + 1, everywhere)
+    context.summary |= {"n_with_own_HRF": int(own.sum()), "n_with_canonical_HRF": int((~own).sum())}
+    for key, name in _MEDIANS.items():
+        if key in fits.maps and own.any():
+            context.summary[f"median_{name}"] = float(np.median(fits.maps[key][own]))
+    if not own.any():
+        log.warning(
+            "%s: none of the %s shows a response, so all keep the canonical HRF.",
+            *(context.name, geometry.noun),
+        )
+    elif not _USUAL_PEAKS[0] < context.summary["median_seconds_to_peak"] < _USUAL_PEAKS[1]:
+        log.warning(
+            "%s: the median HRF peaks at %.1f s, outside the usual %g to %g s. Check the TR. With "
+            "events, check StartTime and the onsets; without, sustained activity can be the cause.",
+            *(context.name, context.summary["median_seconds_to_peak"], *_USUAL_PEAKS),
+        )
+
+
+def _illustrate(report: Report, bold: PooledBold, fits: Fits) -> None:
+    maps, noun, own = fits.maps, bold.geometry.noun, has_own_hrf(fits)
+    shown = {"R²": maps["r2"]}
+    if own.any():
+        members = np.flatnonzero(own)
+        sample = members[:: -(-members.size // _DRAWN_CURVES)]
+        best = members[np.argsort(-maps["r2"][members], kind="stable")[:4]]
+        curves = fits.series["hrf_curve"]
+        examples = {
+            series_name(bold.layout, column): curve
+            for column, curve in zip(best, curves.columns(best).T, strict=True)
+        }
+        figure = figures.curves(
+            CURVE_TIMES,
+            canonical_curve(),
+            curves.columns(sample),
+            examples,
+            maps["time_to_peak"][own],
+            noun,
+        )
+        caption = (
+            f"{members.size:,} of {own.size:,} {noun} show a response and have an HRF of their "
+            "own. The summary's medians are theirs."
+        )
+        report.add_figure("Fitted HRFs", figure, caption)
+        measures = {
+            "time to peak\n(s)": maps["time_to_peak"],
+            "width at half height\n(s)": maps["fwhm"],
+            f"amplitude\n({bold.units})": maps["amplitude"],
+        }
+        shown |= {label: np.where(own, values, np.nan) for label, values in measures.items()}
+    add_maps(report, bold, shown, f"All but R² are shown only for {noun} with their own HRF.")

@@ -1,0 +1,252 @@
+"""The `iem` command."""
+
+import logging
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurodecon.bold.held_out_runs import bold_runs, one_run_per_file
+from neurodecon.bold.pooling import common_entities, name_pool
+from neurodecon.engine.job import Context, Job, Plan
+from neurodecon.engine.logs import muted
+from neurodecon.engine.settings import Options, Preparation, Selection
+from neurodecon.errors import InputError
+from neurodecon.io.bids.names import GRID_KEYS
+from neurodecon.io.bids.runs import Run
+from neurodecon.io.derivatives.writer import Layout
+from neurodecon.io.formats.tables import read_table
+from neurodecon.parallel import thread_map
+from neurodecon.solvers.encoding.circular import N_ANGLES, count_distinct, to_phases
+from neurodecon.solvers.encoding.model import EncodingSettings, warn_of_odd_angles
+from neurodecon.workflows.iem.decoding import Analysis, Permutations, RoiResult
+from neurodecon.workflows.iem.results import describe_method, illustrate, write_tables
+from neurodecon.workflows.iem.rois import WHOLE_MASK, RoiChoice, Rois, union
+from neurodecon.workflows.iem.sources import BoldSource, Outline, PatternSource
+from neurodecon.workflows.iem.trials import Schedule, TrialChoice
+
+log = logging.getLogger(__name__)
+
+# Runs that differ in these are other brains, other grids, or the same scans over again.
+_KEPT_APART = ("sub", "rec", *GRID_KEYS)
+
+
+def make_jobs(options: Options) -> list[Job]:
+    settings, selection = options.build(EncodingSettings), options.build(Selection)
+    settings.check()
+    tasks = {
+        key: tuple(label.removeprefix("task-") for label in options[key])
+        for key in ("train_task", "test_task")
+    }
+    choice = options.build(TrialChoice, **tasks)
+    preparation = options.build(Preparation, atlas=None)
+
+    def job(named_after: list[Run], source: BoldSource | PatternSource) -> Job:
+        entities = common_entities([run.entities for run in named_after])
+        pool = name_pool(named_after, selection.prefix)
+        rois = options.build(RoiChoice).filled(entities)
+        permutations = options.build(Permutations)
+        return EncodingJob(
+            pool.name, pool.folder, entities, source, choice, rois, settings, permutations
+        )
+
+    def bold_job(runs: list[Run], events: Sequence[Path] = ()) -> Job:
+        if preparation.regressors and len(runs) > 1:
+            raise InputError("--regressors is one table, and runs are pooled. Use --confounds.")
+        tested = [run for run in runs if choice.tests_on(run.entities.get("task"))]
+        return job(tested or runs, BoldSource(_labelled(runs), events, preparation))
+
+    if selection.bids_dir:
+        runs = replace(selection, task_label=_tasks(choice) or selection.task_label).runs()
+        choice.check_tasks({run.entities.get("task") for run in runs}, str(selection.bids_dir))
+        return [bold_job(pooled) for pooled in _pool(runs, choice, bool(selection.task_label))]
+    unprefixed = replace(selection, prefix=None)  # the runs keep their own names as labels
+    if options["trials"]:
+        runs = one_run_per_file(unprefixed)
+        source = PatternSource(selection.files, options["trials"], runs[0].mask, preparation.scale)
+        return [job(runs, source)]
+    runs = bold_runs(unprefixed, len(preparation.echo_times))
+    if options["events"] and len(options["events"]) != len(runs):
+        raise InputError(
+            f"-i gives {len(runs)} runs and --events {len(options['events'])} tables; "
+            "expected one table per run, in the same order."
+        )
+    return [bold_job(runs, options["events"])]
+
+
+def _tasks(choice: TrialChoice) -> list[str]:
+    return [*choice.train_task, *choice.test_task]
+
+
+def _pool(runs: list[Run], choice: TrialChoice, tasks_were_named: bool) -> list[list[Run]]:
+    keys = _KEPT_APART if choice.train_task else (*_KEPT_APART, "task")
+    pools = defaultdict(list)
+    for run in runs:
+        pools[tuple(map(run.entities.get, keys))].append(run)
+    if choice.train_task or tasks_were_named:
+        return list(pools.values())
+
+    def has_angles(run: Run) -> bool:
+        path = run.events_file()
+        try:
+            return path is not None and choice.feature_column in read_table(path, header=True)
+        except InputError:  # its own job will say what is wrong
+            return True
+
+    # A task such as rest is passed over. If all are, each job says what it lacks.
+    tasks = {run.entities.get("task") for run in runs}
+    usable = {run.entities.get("task") for run in runs if has_angles(run)} or tasks
+    for task in sorted(map(str, tasks - usable)):
+        log.info("Task %s has no events with %r, and is left out.", task, choice.feature_column)
+    return [pool for pool in pools.values() if pool[0].entities.get("task") in usable]
+
+
+def _labelled(runs: list[Run]) -> dict[str, Run]:
+    """Label the runs by what tells them apart."""
+    common = common_entities([run.entities for run in runs])
+    shared = {f"{key}-{value}" for key, value in common.items()}
+    labels = [
+        "_".join(p for p in run.name.split("_") if p not in shared) or run.name for run in runs
+    ]
+    if len(set(labels)) < len(runs):
+        labels = [f"{number}_{label}" for number, label in enumerate(labels, 1)]
+    return dict(zip(labels, runs, strict=True))
+
+
+@dataclass
+class EncodingJob(Job):
+    """The runs that are pooled into one model per ROI."""
+
+    name: str
+    folder: Path
+    entities: dict[str, str]
+    source: BoldSource | PatternSource
+    choice: TrialChoice
+    rois: RoiChoice
+    settings: EncodingSettings
+    permutations: Permutations
+
+    def inputs(self) -> list[Path]:
+        return self.source.inputs() + self.rois.files
+
+    def parameters(self) -> dict[str, Any]:
+        groups = (self.choice, self.rois, self.settings, self.permutations)
+        return self.source.parameters() | {k: v for g in groups for k, v in asdict(g).items()}
+
+    def _analysis(self, schedule: Schedule) -> Analysis:
+        trials, period = schedule.trials, self.settings.period
+        folds = schedule.folds(period)
+        try:
+            settings = self.settings.settled(
+                min(fold.train.size for fold in folds),
+                min(count_distinct(to_phases(trials.angle[f.train], period)) for f in folds),
+            )
+        except InputError as error:
+            held_out = ", with its test trials held out" * (len(folds) > 1)
+            raise InputError(f"{self.name}{held_out}: {error}") from error
+        return Analysis(schedule, folds, settings, self.permutations)
+
+    def _large_enough(self, rois: Rois, settings: EncodingSettings) -> Rois:
+        """One small region of an atlas does not stop the others."""
+        kept, refusals = {}, []
+        for roi, members in rois.items():
+            try:
+                settings.check_voxels(members.size)
+                kept[roi] = members
+            except InputError as error:
+                refusals.append(f"{self.name}, ROI {roi}: {error}")
+        if not kept:
+            raise InputError(refusals[0])
+        for refusal in refusals:
+            log.warning("%s It is left out.", refusal)
+        return kept
+
+    def check(self) -> Plan:
+        self.rois.check_names(self.entities)
+        outline = self.source.outline(self.choice, self.name)
+        with warnings.catch_warnings(action="ignore"):  # said when the job runs
+            analysis = self._analysis(outline.schedule)
+        everywhere = np.ones(outline.geometry.size, bool) if outline.mask is None else outline.mask
+        rois = self.rois.read(outline.geometry) or {WHOLE_MASK: np.flatnonzero(everywhere)}
+        with muted():
+            rois = self._large_enough(rois, analysis.settings)
+        return self._plan(outline, analysis, [members.size for members in rois.values()])
+
+    def _plan(self, outline: Outline, analysis: Analysis, sizes: list[int]) -> Plan:
+        schedule, widest = outline.schedule, max(sizes)
+        n_trials, n_frames = len(schedule.trials), schedule.frame_times.size
+        cells, n_channels = len(analysis.members) * n_frames, analysis.settings.basis.n_channels
+        held = sum(sizes) * (100 + 16 * n_channels)
+        held += len(sizes) * (64 * cells * N_ANGLES + 250 * n_trials * n_frames)
+        if isinstance(self.source, PatternSource):
+            held += 8 * outline.n_rows * sum(sizes)
+        fitting = widest * (16 * outline.n_rows + 32 * n_trials + 500 * n_channels)
+        fitting += 40 * min(widest, n_trials) ** 2 + 40 * N_ANGLES * schedule.train_rows.size
+        fitting += 8 * len(analysis.folds) * cells * N_ANGLES
+        shuffling = self.permutations.n_permutations * (8 * n_trials + 80 * cells)
+        outputs = ["iem_trials", "iem_summary", "iem_reconstruction", "iem_weights"]
+        return Plan(
+            outputs + ["iem_timecourse"] * (n_frames > 1),
+            shared_bytes=held + 64 * outline.geometry.size,
+            thread_bytes=max(80e6, fitting + shuffling),
+            remedy="Raise --mem-gb, or use smaller or fewer ROIs.",
+        )
+
+    def _warn_of_design(self, analysis: Analysis) -> None:
+        trials = analysis.schedule.trials
+        warn_of_odd_angles(trials.angle[trials.is_train], self.settings.period)
+        if self.choice.align_column or not analysis.trains_on_test_trials:
+            warn_of_odd_angles(trials.target[trials.is_test], self.settings.period)
+        if not trials.run_index.max():
+            log.warning(
+                "%s has one run, so %d parts of it are left out in turn. They share slow noise, "
+                "which separate runs would not.",
+                *(self.name, len(analysis.folds)),
+            )
+
+    def run(self, context: Context) -> None:
+        with muted():  # the check has just said it all
+            geometry = self.source.outline(self.choice, self.name).geometry
+            rois = self.rois.read(geometry)
+        patterns = self.source.load(self.choice, union(rois, geometry), context)
+        analysis, usable = self._analysis(patterns.schedule), patterns.layout.positions
+        self._warn_of_design(analysis)
+        columns = {
+            roi: np.flatnonzero(np.isin(usable, members))
+            for roi, members in (rois or {WHOLE_MASK: usable}).items()
+        }
+        columns = self._large_enough(columns, analysis.settings)
+        by_roi = len(columns) >= 2 * context.n_jobs or len(analysis.folds) == 1
+
+        def analyse(roi: str) -> RoiResult:
+            log.debug("%s: decoding %s from %d series.", self.name, roi, columns[roi].size)
+            try:
+                return analysis.analyse(
+                    patterns.read(columns[roi]), 1 if by_roi else context.n_jobs
+                )
+            except InputError as error:
+                raise InputError(f"{self.name}, ROI {roi}: {error}") from error
+
+        analysed = thread_map(analyse, columns, context.n_jobs if by_roi else 1)
+        results = dict(zip(columns, analysed, strict=True))
+        context.writer.bold_units = patterns.units
+        context.writer.metadata["Channels"] = analysis.settings.basis.n_channels
+        layouts = {roi: Layout(geometry, usable[own]) for roi, own in columns.items()}
+        write_tables(context.writer, analysis, results, layouts)
+        errors = [result.summary["error"][0, 0] for result in analysed]
+        context.summary |= {
+            "n_regions": len(results),
+            "n_series": usable.size,
+            "n_trials": int(analysis.schedule.trials.is_test.sum()),
+            "n_folds": len(analysis.folds),
+            "best_region": list(results)[np.argmin(errors)],
+            "lowest_error": float(min(errors)),
+            "median_error": float(np.median(errors)),
+        }
+        if context.report:
+            illustrate(context.report, analysis, results, patterns.units)
+            context.report.set_methods(f"{patterns.description} {describe_method(analysis)}")

@@ -1,0 +1,118 @@
+"""Find the scans that belong to each trial."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from neurodecon.errors import InputError
+from neurodecon.io.formats.geometry import Timing
+from neurodecon.workflows.iem.trials import Schedule, TrialChoice, Trials
+
+log = logging.getLogger(__name__)
+
+_RESPONSE_DELAY = 4.0
+_SHORTEST_DEFAULT_WINDOW = 4.0
+_LONGEST_DEFAULT_EPOCH = 30.0
+_MAX_FRAMES = 1000
+_ROUNDING = 1e-6  # scans
+
+
+class _Clock:
+    """Per trial, the timing of its run, and where that run begins among all scans."""
+
+    def __init__(self, onsets: np.ndarray, runs: np.ndarray, timings: Sequence[Timing]) -> None:
+        lengths = np.array([timing.n_frames for timing in timings])
+        self.step = np.array([timing.step for timing in timings])[runs, None]
+        self.first = np.array([timing.start for timing in timings])[runs, None] - onsets[:, None]
+        self.length, self.offset = lengths[runs, None], (np.cumsum(lengths) - lengths)[runs, None]
+
+    def window(self, window: tuple[float, float], used: np.ndarray, flag: str) -> np.ndarray:
+        """The rows from the window's start up to its end; none if the run does not cover it."""
+        if window[1] - window[0] < self.step[used].max() - _ROUNDING:
+            raise InputError(
+                f"{flag} {window[0]:g} {window[1]:g} is shorter than the TR of "
+                f"{self.step[used].max():g} s, so it may hold no scan. Widen it."
+            )
+        start, stop = (np.ceil((t - self.first) / self.step - _ROUNDING) for t in window)
+        covered = used[:, None] & (start >= 0) & (stop <= self.length)
+        if not covered.any():
+            raise InputError(
+                f"{flag} {window[0]:g} {window[1]:g} lies outside the run for every trial. "
+                "It is in seconds after each onset."
+            )
+        scans = start + np.arange((stop - start)[covered].max())
+        return np.where(covered & (scans < stop), scans + self.offset, -1).astype(int)
+
+    def grid(self, epoch: tuple[float, float], used: np.ndarray) -> np.ndarray:
+        """Times a TR apart: those of the scans themselves, if onsets are locked to the scans."""
+        step = self.step[used].max()
+        if (epoch[1] - epoch[0]) / step > _MAX_FRAMES:
+            raise InputError(
+                f"--epoch {epoch[0]:g} {epoch[1]:g} spans more than {_MAX_FRAMES} scans. "
+                "It is in seconds after each onset."
+            )
+        locking = np.exp(2j * np.pi * self.first[used] / step).mean()
+        phase = np.angle(locking) / (2 * np.pi) if abs(locking) > 0.9 else 0.0
+        first = np.ceil(epoch[0] / step - phase - 0.01)
+        last = np.floor(epoch[1] / step - phase + 0.01)
+        return np.round((np.arange(first, last + 1) + phase) * step, 3) + 0.0
+
+    def nearest(self, times: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row nearest to each time, and its own time after the onset."""
+        scans = np.round((times - self.first) / self.step)
+        inside = used[:, None] & (scans >= 0) & (scans < self.length)
+        rows = np.where(inside, scans + self.offset, -1).astype(int)
+        return rows, np.round(self.first + scans * self.step, 6)
+
+
+def _default_epoch(trials: Trials, window: tuple[float, float]) -> tuple[float, float]:
+    test = trials.subset(trials.is_test)
+    gaps = np.diff(test.onset)[test.run[1:] == test.run[:-1]]
+    spacing = float(np.median(gaps)) if gaps.size else _LONGEST_DEFAULT_EPOCH
+    return min(0.0, window[0]), max(min(spacing, _LONGEST_DEFAULT_EPOCH), window[1])
+
+
+def schedule_scans(
+    trials: Trials, timings: dict[str, Timing], choice: TrialChoice, name: str
+) -> Schedule:
+    """`timings` gives the usable scans of each run, in the order in which they are stacked."""
+    runs = np.array(list(map(list(timings).index, trials.run)))
+    clock = _Clock(trials.onset, runs, list(timings.values()))
+    length = max(_SHORTEST_DEFAULT_WINDOW, 2 * float(clock.step.max()))
+    window = choice.window or (_RESPONSE_DELAY, _RESPONSE_DELAY + length)
+    test_window = choice.test_window or window
+    train_rows = clock.window(window, trials.is_train, "--window")
+    flag = "--test-window" if choice.test_window else "--window"
+    test_rows = clock.window(test_window, trials.is_test, flag)
+
+    trains, tests = train_rows[:, 0] >= 0, test_rows[:, 0] >= 0
+    if lost := np.count_nonzero((trains != trials.is_train) | (tests != trials.is_test)):
+        log.warning(
+            "%s: %d trials have a window that reaches outside their run's scans, and are left out.",
+            *(name, lost),
+        )
+    trials = replace(
+        trials,
+        angle=np.where(trains, trials.angle, np.nan),
+        target=np.where(tests, trials.target, np.nan),
+    )
+    epoch = choice.epoch or _default_epoch(trials, test_window)
+    times = clock.grid(epoch, tests)
+    epoch_rows, scan_times = clock.nearest(times, tests)
+    kept, seen = trains | tests, (epoch_rows >= 0).any(axis=0)
+    if not seen.any():
+        raise InputError(
+            f"--epoch {epoch[0]:g} {epoch[1]:g} holds no scan of any trial. "
+            "It is in seconds after each onset."
+        )
+    return Schedule(
+        trials.subset(kept),
+        train_rows[kept],
+        test_rows[kept],
+        epoch_rows[kept][:, seen],
+        times[seen],
+        scan_times[kept][:, seen],
+        (window, test_window),
+    )

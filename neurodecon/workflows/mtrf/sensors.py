@@ -1,0 +1,299 @@
+"""Response functions of EEG, iEEG, MEG and tables of channels."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neurodecon.engine.job import Context, Job, Plan
+from neurodecon.engine.logs import muted
+from neurodecon.errors import InputError
+from neurodecon.io.bids.runs import Run
+from neurodecon.io.formats.geometry import Timing
+from neurodecon.io.formats.matlab import is_matlab, stored_file
+from neurodecon.io.formats.regions import is_table
+from neurodecon.io.signals import electrophysiology, stimuli
+from neurodecon.io.signals.resampling import ON_GRID, band_pass, resample, same_rate
+from neurodecon.io.signals.sampled import Signal, open_signal
+from neurodecon.io.signals.stimulus_files import find_stimulus
+from neurodecon.parallel import thread_map
+from neurodecon.solvers.trf.folds import Folds
+from neurodecon.solvers.trf.lagged import Lagged
+from neurodecon.workflows.mtrf import results as trf_results
+from neurodecon.workflows.mtrf.model import Model, fit_trials, lagged_stimuli
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class SensorPreparation:
+    sfreq: float | None = None
+    resample: float | None = None
+    band: tuple[float, float] | None = None
+    channels: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class _Trial:
+    signal: Signal
+    native: Timing
+    timing: Timing  # at the rate of the analysis
+    stimulus: stimuli.Stimulus
+
+
+@dataclass(frozen=True)
+class _Setup:
+    trials: list[_Trial]
+    channels: list[str]
+    features: list[stimuli.Feature]
+    lags: range
+    folds: Folds
+
+
+def _is_array_file(path: Path) -> bool:
+    return is_table(path) or is_matlab(path)
+
+
+def _bad_samples(spans: Sequence[tuple[float, float]], timing: Timing) -> np.ndarray:
+    bad = np.zeros(timing.n_frames, bool)
+    for span in spans:
+        start, stop = (np.array(span) - timing.start) / timing.step
+        first = int(np.floor(start + ON_GRID))
+        bad[max(first, 0) : max(int(np.ceil(stop - ON_GRID)), first + 1, 0)] = True
+    return bad
+
+
+def _reaches(bad: np.ndarray, lags: range) -> np.ndarray:
+    """Whether any sample t + lag is bad."""
+    counts, times = np.concatenate([[0], np.cumsum(bad)]), np.arange(bad.size)
+    return counts.take(times + lags[-1] + 1, mode="clip") > counts.take(
+        times + lags[0], mode="clip"
+    )
+
+
+@dataclass
+class SensorJob(Job):
+    """Recordings that are fitted together, as trials."""
+
+    name: str
+    folder: Path
+    runs: list[Run]
+    stimulus_files: Sequence[Path | None]
+    preparation: SensorPreparation
+    choice: stimuli.FeatureChoice
+    model: Model
+
+    def inputs(self) -> list[Path]:
+        with muted():
+            trials = self._open()
+            features = stimuli.choose_features([trial.stimulus for trial in trials], self.name)
+        files = []
+        for run, trial in zip(self.runs, trials, strict=True):
+            path = stored_file(run.files[0])
+            if _is_array_file(path):
+                files += [path, *run.sidecars(path)]
+            else:
+                files += electrophysiology.recording_files(run)
+            files += stimuli.input_files(trial.stimulus, features)
+        return list(dict.fromkeys(files))
+
+    def parameters(self) -> dict[str, Any]:
+        # The names hold the pairing of the trials, and the variables of MAT files.
+        given = {
+            "responses": [run.files[0].name for run in self.runs],
+            "stimuli": [path.name for path in self.stimulus_files if path],
+        }
+        return asdict(self.model) | asdict(self.choice) | asdict(self.preparation) | given
+
+    def check(self) -> Plan:
+        setup, model = self._inspect(), self.model
+        sizes = len(setup.features), len(setup.channels)
+        n_inputs, n_outputs = sizes[::-1] if model.backward else sizes
+        shared, each = model.memory(n_inputs * len(setup.lags), n_outputs, setup.folds)
+        n_samples = sum(trial.timing.n_frames for trial in setup.trials)
+        data = 8.0 * n_samples * (sum(sizes) + 2 * model.save_predictions * n_outputs)
+        reading = max(
+            16.0 * min(t.signal.n_samples * len(t.signal.names), electrophysiology.VALUES_AT_ONCE)
+            for t in setup.trials
+        )
+        return Plan(
+            trf_results.table_outputs(model),
+            data + max(shared, reading),
+            each,
+            f"The {model.direction} model has {n_inputs:,} inputs × {len(setup.lags):,} lags. "
+            "Lower the rate with --resample, narrow --tmin and --tmax, choose fewer "
+            f"--{'channels' if model.backward else 'features'}, or raise --mem-gb.",
+        )
+
+    def run(self, context: Context) -> None:
+        with muted():  # the check has just said it all
+            setup = self._inspect()
+        trials, channels, lags = setup.trials, setup.channels, setup.lags
+        features = [feature.name for feature in setup.features]
+        responses = [self._load(trial, channels, context.n_jobs) for trial in trials]
+        timings = [trial.timing for trial in trials]
+        presented = [trial.stimulus for trial in trials]
+        if self.model.backward:
+            outputs = lagged_stimuli(presented, setup.features, timings, range(1)).series
+            lagged = Lagged(responses, lags, backward=True)
+            fit = fit_trials(context, self.model, lagged, channels, outputs, setup.folds)
+        else:
+            lagged = lagged_stimuli(presented, setup.features, timings, lags)
+            fit = fit_trials(context, self.model, lagged, features, responses, setup.folds)
+
+        first = trials[0].signal
+        types = [first.types[name] for name in channels if name in first.types]
+        labels = trf_results.Labels(
+            features,
+            channels,
+            np.array(lags) * timings[0].step,
+            timings,
+            [trial.signal.path.name for trial in trials],
+            electrophysiology.units_of(types),
+        )
+        bad = dict.fromkeys(name for trial in trials for name in trial.signal.bad_channels)
+        context.writer.metadata["BadChannels"] = list(bad)
+        trf_results.describe(context, self.model, labels, fit.scores, len(channels))
+        trf_results.write_tables(context, self.model, labels, fit)
+        if context.report:
+            trf_results.illustrate(context.report, self.model, labels, fit, self._prepared(setup))
+            trf_results.illustrate_sensors(context.report, self.model, labels, fit, first)
+
+    def _prepared(self, setup: _Setup) -> str:
+        steps = []
+        if any(trial.signal.bad_spans or trial.signal.bad_channels for trial in setup.trials):
+            steps.append("Channels and segments marked as bad were left out.")
+        if self.preparation.band:
+            low, high = self.preparation.band
+            edges = [f"above {low:g} Hz"] * bool(low) + [f"below {high:g} Hz"] * bool(high)
+            steps.append(f"Zero-phase Butterworth filters kept the response {' and '.join(edges)}.")
+        return " ".join([*steps, f"The sampling rate was {1 / setup.trials[0].timing.step:g} Hz."])
+
+    def _open(self) -> list[_Trial]:
+        trials, settings = [], self.preparation
+        for run, given in zip(self.runs, self.stimulus_files, strict=True):
+            path = run.files[0]
+            if _is_array_file(path):
+                signal = open_signal(path, run.metadata(stored_file(path)), "response")
+            else:
+                signal = electrophysiology.open_sensors(run)
+            rate = signal.rate or settings.sfreq
+            if rate is None:
+                raise InputError(
+                    f"{path} does not say its sampling rate. Give --sfreq HZ, or --tr for BOLD."
+                )
+            native = timing = Timing(signal.n_samples, 1 / rate, signal.start or 0.0)
+            wanted = settings.resample or settings.sfreq or rate
+            if not same_rate(wanted, rate):
+                count = int((signal.n_samples - 1) * wanted / rate + ON_GRID) + 1
+                timing = Timing(count, 1 / wanted, native.start)
+            if settings.band and max(settings.band) >= min(rate, wanted) / 2:
+                raise InputError(
+                    f"--band reaches {max(settings.band):g} Hz, and {path.name} is analysed at "
+                    f"{min(rate, wanted):g} Hz. Keep the band below half of that."
+                )
+            files = find_stimulus(run, given)
+            stimulus = stimuli.open_stimulus(files, self.choice, [native, timing], path.name)
+            trials.append(_Trial(signal, native, timing, stimulus))
+            if not same_rate(timing.step, trials[0].timing.step):
+                raise InputError(
+                    f"{path} is sampled at {rate:g} Hz and {trials[0].signal.path.name} at "
+                    f"{1 / trials[0].timing.step:g} Hz. Bring them to one rate with --resample."
+                )
+        return trials
+
+    def _pick(self, signal: Signal) -> list[str]:
+        good = [name for name in signal.names if name not in signal.bad_channels]
+        if not self.preparation.channels:
+            types = electrophysiology.SENSOR_TYPES
+            usual = types.get(electrophysiology.datatype_of(signal.path) or "")
+            usual = usual or tuple(kind for kinds in types.values() for kind in kinds)
+            return [name for name in good if not signal.types or signal.types[name] in usual]
+        wanted = set()
+        for pattern in self.preparation.channels:
+            found = stimuli.matching(signal.names, pattern)
+            found = found or [name for name, kind in signal.types.items() if kind == pattern]
+            if not found:
+                raise InputError(
+                    f"--channels {pattern} matches nothing in {signal.path}. It has "
+                    f"{', '.join(signal.names[:12])}{', ...' if len(signal.names) > 12 else ''}."
+                )
+            wanted.update(found)
+        return [name for name in good if name in wanted]
+
+    def _channels(self, signals: list[Signal]) -> list[str]:
+        picked = [self._pick(signal) for signal in signals]
+        for signal, names in zip(signals, picked, strict=True):
+            if not signal.types and set(names) != set(picked[0]):
+                raise InputError(
+                    f"{signal.path} ({len(names)} columns) and {signals[0].path.name} "
+                    f"({len(picked[0])}) have different columns; trials need the same."
+                )
+        shared = set(picked[0]).intersection(*picked)
+        if not shared:
+            raise InputError(
+                f"{signals[0].path} has no good EEG, iEEG or MEG channel in all its runs. "
+                "Name others with --channels."
+            )
+        if dropped := sorted(set().union(*picked) - shared):
+            log.warning(
+                "%s: left out of all runs, being bad or missing in some: %s.",
+                *(self.name, ", ".join(dropped)),
+            )
+        return [name for name in picked[0] if name in shared]
+
+    def _inspect(self) -> _Setup:
+        trials, model = self._open(), self.model
+        channels = self._channels([trial.signal for trial in trials])
+        features = stimuli.choose_features([trial.stimulus for trial in trials], self.name)
+        names = [feature.name for feature in features]
+        trf_results.check_names(self.name, model, names, channels)
+        model.factors(channels if model.backward else names)
+        lags, usable = model.lags([trial.timing for trial in trials]), []
+        for trial in trials:
+            bad = _bad_samples(trial.signal.bad_spans, trial.timing)
+            if bad.any():
+                seconds = bad.sum() * trial.timing.step
+                log.info("%s: %.1f s marked as bad are left out.", trial.signal.path.name, seconds)
+            spoilt = _reaches(bad, lags) if model.backward else bad
+            usable.append(trial.stimulus.covered(features, trial.timing) & ~spoilt)
+        folds = model.make_folds(usable, lags, trials[0].timing.step)
+        return _Setup(trials, channels, features, lags, folds)
+
+    def _load(self, trial: _Trial, channels: list[str], n_jobs: int) -> np.ndarray:
+        """(samples, channels) at the rate of the analysis."""
+        signal, band, rate = trial.signal, self.preparation.band, 1 / trial.native.step
+        parts = signal.read([signal.names.index(name) for name in channels])
+        if not (signal.types or band) and trial.timing == trial.native:
+            return next(parts)
+        bad = _bad_samples(signal.bad_spans, trial.native)
+        good, gone = np.flatnonzero(~bad), np.flatnonzero(bad)
+        values = np.zeros((len(channels), trial.timing.n_frames))
+
+        def prepare(item: tuple[int, np.ndarray]) -> None:
+            index, column = item
+            kept = column[good]
+            if not np.isfinite(kept).all():
+                raise InputError(
+                    f"{signal.path}: {channels[index]} has NaN or infinity outside the bad "
+                    "segments. Mark the channel or the segment as bad."
+                )
+            if not kept.size or kept.min() == kept.max():
+                return
+            # An amplifier's offset differs from run to run, and is no part of the response.
+            column = column - (kept.mean() if signal.types else 0)
+            # Bridged, so that the filters do not spread an artefact into its neighbours.
+            column[gone] = np.interp(gone, good, column[good]) if gone.size else 0
+            column = band_pass(column, rate, *band) if band else column
+            if trial.timing != trial.native:
+                column = resample(column, rate, trial.native.start, trial.timing)
+            values[index] = column
+
+        done = 0
+        for part in parts:
+            thread_map(prepare, enumerate(part.T, done), n_jobs)
+            done += part.shape[1]
+        return values.T

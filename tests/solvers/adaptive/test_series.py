@@ -1,0 +1,140 @@
+"""The parts of adaptive deconvolution, against dense algebra and exact enumeration."""
+
+from itertools import combinations, product
+
+import numpy as np
+import pytest
+from numba import njit
+from scipy.linalg import toeplitz
+
+from neurodecon.bold.cleaning import nuisance_basis
+from neurodecon.hrf.canonical import sample_hrf
+from neurodecon.hrf.design import Design
+from neurodecon.solvers.adaptive import events as moves
+from neurodecon.solvers.adaptive import prior as priors
+from neurodecon.solvers.adaptive.background import apply_precision
+from neurodecon.solvers.adaptive.gaussian import GaussianModel
+
+TR, N_SCANS = 2.0, 120
+HRF = sample_hrf("spm", TR)
+
+
+def dense_background(row, n_scans=N_SCANS):
+    """A background's covariance, and that of its activity with the series, from the definition."""
+    tables = priors.build_prior(HRF, n_scans, TR).backgrounds
+    rho, white, _ = priors.NOISES[row % len(priors.NOISES)]
+    noise = white * np.eye(n_scans) + (1 - white) * toeplitz(rho ** np.arange(n_scans))
+    response = Design(HRF, n_scans + HRF.size).matrix()[HRF.size :]
+    activity = toeplitz(tables.decay[row] ** np.arange(n_scans + HRF.size))
+    activity *= tables.ratio[row] / (response @ activity @ response.T)[0, 0]
+    return noise + response @ activity @ response.T, (activity @ response.T)[HRF.size :]
+
+
+# Plain AR(1) is exact. Otherwise the autoregression stands in for the true spectrum.
+@pytest.mark.parametrize(("row", "tolerance"), [(4, 1e-5), (13, 5e-3), (100, 0.02), (230, 0.05)])
+def test_tables_match_dense_algebra(row, tolerance):
+    prior = priors.build_prior(HRF, N_SCANS, TR)
+    tables, margin = prior.backgrounds, prior.marks.margin
+    covariance, _ = dense_background(row)
+    precision = np.linalg.inv(covariance)
+
+    def assert_close(found, expected):
+        assert np.linalg.norm(found - expected) < tolerance * np.linalg.norm(expected)
+
+    series = np.random.default_rng(0).normal(size=N_SCANS)
+    padded = np.pad(series, margin).astype(np.float32)
+    out, work = np.zeros_like(padded), np.zeros_like(padded)
+    lags = tables.n_lags[row]
+    apply_precision(tables.taps[row], tables.corners[row], lags, padded, margin, work, out)
+    assert_close(out[margin:-margin], precision @ series)
+    assert_close(tables.log_determinant[row], np.linalg.slogdet(covariance)[1])
+
+    response = Design(HRF, N_SCANS).matrix()
+    gram = response.T @ precision @ response
+    assert_close(tables.energy[row], [gram[50:end, 50:end].sum() for end in range(50, 67)])
+    centre = tables.overlap.shape[1] // 2
+    assert_close(np.diff(tables.overlap[row])[centre - 21 : centre + 20], gram[50, 30:71])
+    nuisance = nuisance_basis(N_SCANS, TR, 128, [series, np.eye(N_SCANS)[0]])
+    factor = priors.nuisance_factors(tables, nuisance)[row]
+    assert_close(factor @ factor.T, nuisance.T @ precision @ nuisance)
+
+
+def test_gaussian_posterior_matches_the_dense_average():
+    rng, prior = np.random.default_rng(1), priors.build_prior(HRF, N_SCANS, TR)
+    nuisance = nuisance_basis(N_SCANS, TR, 128, [])
+    kept = np.linalg.svd(nuisance)[0][:, nuisance.shape[1] :]
+    data = kept.T @ np.linalg.cholesky(dense_background(130)[0]) @ rng.normal(size=(N_SCANS, 5))
+    data /= data.std(axis=0)
+    evidence, means = [], []
+    for row, log_prior in enumerate(prior.backgrounds.log_prior):
+        covariance, cross = dense_background(row)
+        covariance = kept.T @ covariance @ kept
+        solved = np.linalg.solve(covariance, data)
+        misfit = len(data) * np.log(np.sum(data * solved, axis=0))
+        evidence.append(log_prior - 0.5 * (np.linalg.slogdet(covariance)[1] + misfit))
+        means.append(cross @ kept @ solved)
+    weights = np.exp(evidence - np.max(evidence, axis=0))
+    expected = np.einsum("rv,rtv->vt", weights / weights.sum(axis=0), means)
+
+    found = GaussianModel(prior, nuisance).posterior((kept @ data).T.astype(np.float32, "C"))
+    # The cosine transform mirrors the series, which is least apt within a response of its end.
+    error = found.activity - expected
+    assert error[:, : -HRF.size].std() < 0.1 * expected.std()
+    assert error.std() < 0.15 * expected.std()
+
+
+@njit
+def visit(events, marks, pools, overlap, band, log_counts, n_sweeps):
+    np.random.seed(0)
+    mean = np.zeros(marks.n_onsets)
+    for _ in range(n_sweeps):
+        for sustained in range(2):
+            moves.toggle_events(
+                events, marks, pools, overlap, band, log_counts, sustained, False, False
+            )
+        moves.move_events(events, marks, pools, overlap, band, log_counts, True, False)
+        for t in np.flatnonzero(events.marks):
+            mean[t : t + marks.duration[events.marks[t]]] += events.heights[t] / n_sweeps
+    return mean
+
+
+def test_event_moves_sample_the_enumerated_posterior():
+    prior, row = priors.build_prior(HRF, 11, TR), 3
+    marks, tables = prior.marks, prior.backgrounds
+    n, centre = marks.n_onsets, tables.overlap.shape[1] // 2
+    gram = toeplitz(np.diff(tables.overlap[row].astype(float))[centre - 1 :][:n])
+    match = gram @ np.array([0, 2.2, 0.6, 0, 0, 1.0, 0.9])
+    typical, atypical = np.array([2.5, 3.0]), np.array([3.0, 4.0])
+    log_counts = np.log(priors.RATE_SHAPES[:, None] + np.arange(n + 1))
+
+    total, expected = 1.0, np.zeros(n)
+    for count in (1, 2, 3):
+        choices = product(np.flatnonzero(marks.proposal), repeat=count)
+        for onsets, chosen in product(combinations(range(n), count), map(np.array, choices)):
+            durations, kinds = marks.duration[chosen], marks.kind[chosen]
+            if (onsets + durations).max() > n:
+                continue
+            boxes = (np.arange(n)[:, None] >= onsets) & (np.arange(n)[:, None] < onsets + durations)
+            mean = np.where(kinds < 2, typical[kinds % 2], 0) / marks.peaks[durations]
+            spread = np.where(
+                kinds < 2, priors.TYPICAL_SPREAD * typical[kinds % 2], atypical[kinds % 2]
+            )
+            spread = spread / marks.peaks[durations]
+            precision = boxes.T @ gram @ boxes + np.diag(spread**-2)
+            pull = boxes.T @ match + mean / spread**2
+            heights = np.linalg.solve(precision, pull)
+            log_weight = 0.5 * (pull @ heights - np.sum((mean / spread) ** 2))
+            log_weight -= 0.5 * np.linalg.slogdet(precision)[1] + np.log(spread).sum()
+            log_weight += marks.log_rate[chosen].sum()
+            log_weight += sum(log_counts[k, np.sum(kinds[:i] == k)] for i, k in enumerate(kinds))
+            total += np.exp(log_weight)
+            expected += np.exp(log_weight) * boxes @ heights
+
+    events = moves.new_events(marks, 11)
+    events.match[marks.margin : marks.margin + n] = match
+    moves.fill_odds(events.odds, marks, tables.energy[row], 1.0, typical, atypical)
+    pools = moves.draw_pools(tuple(marks.proposal), tuple(marks.kind))
+    found = visit(events, marks, pools, tables.overlap[row], prior.hrf.size, log_counts, 100_000)
+    assert expected.max() / total > 0.5
+    # Sharing one offer among the scans moves the mean by up to 0.02, under 1% of the event.
+    np.testing.assert_allclose(found, expected / total, atol=0.03)
