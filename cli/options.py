@@ -2,6 +2,7 @@
 
 import os
 import re
+from pathlib import Path
 from typing import Any
 
 import click
@@ -43,6 +44,13 @@ def _label(ctx: click.Context, param: click.Parameter, value: str | None) -> str
 
 def _hrf_model(ctx: click.Context, param: click.Parameter, value: str) -> str:
     return value.lower() if value.lower() in ("spm", "glover") else os.path.abspath(value)  # noqa: PTH100
+
+
+def _per_run(
+    ctx: click.Context, param: click.Parameter, value: tuple[Path, ...]
+) -> Path | tuple[Path, ...] | None:
+    """A lone file stands by itself, as it does in the records of finished jobs."""
+    return value[0] if len(value) == 1 else value or None
 
 
 def _n_jobs(ctx: click.Context, param: click.Parameter, value: int | None) -> int | None:
@@ -164,8 +172,26 @@ preparation = combine(
     _prepare(
         "--regressors",
         type=PATH,
+        multiple=True,
+        callback=_per_run,
         metavar="FILE",
-        help="A table whose columns are all regressed out.",
+        help="A table whose columns are all regressed out. Give one per run, or write {sub}, "
+        "{ses}, {task} or {run} in the path.",
+    ),
+    _prepare(
+        "--censor",
+        type=PATH,
+        multiple=True,
+        callback=_per_run,
+        metavar="FILE",
+        help="A 0 or 1 per volume, as AFNI, FSL or XCP-D write it. Censored volumes get no weight. "
+        "One per run, as for --regressors.",
+    ),
+    _prepare(
+        "--fd-threshold",
+        type=POSITIVE,
+        metavar="MM",
+        help="Censor the volumes whose framewise displacement is larger.",
     ),
     _prepare(
         "--high-pass",

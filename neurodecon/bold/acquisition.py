@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from neurodecon.engine.settings import Preparation
+from neurodecon.engine.settings import PER_RUN_OPTIONS, Preparation
 from neurodecon.errors import InputError
 from neurodecon.hrf.design import echo_times_in_seconds
-from neurodecon.io.bids import confounds
+from neurodecon.io.bids import censoring, confounds
 from neurodecon.io.bids.runs import Run
 from neurodecon.io.formats.geometry import Geometry, Recording, Timing
 from neurodecon.io.formats.recordings import open_recording, read_mask
@@ -35,6 +35,13 @@ class Acquisition:
     regressors: dict[str, np.ndarray]
     flagged_dummies: int | None
     motion: np.ndarray | None  # framewise displacement in mm
+    # Per volume, why it is censored, as far as headers and tables tell; loading finds blank ones.
+    censoring: dict[str, np.ndarray]
+
+    @property
+    def censored(self) -> np.ndarray:
+        """True for each volume, dummies included, that is known to get no weight."""
+        return np.any([np.zeros(self.timing.n_frames, bool), *self.censoring.values()], axis=0)
 
     @property
     def geometry(self) -> Geometry:
@@ -65,9 +72,11 @@ def input_files(run: Run, preparation: Preparation) -> list[Path]:
         if (half := file.with_suffix(ending)).exists()
     ]
     table = run.confounds_file()
-    if table and not (table.exists() or preparation.confounds):
+    if table and not (preparation.confounds or (table.exists() and table.stat().st_size)):
         table = None
-    others = [run.mask, table, preparation.regressors, preparation.atlas]
+    regressors, censor = (preparation.files_of(run, name) for name in PER_RUN_OPTIONS)
+    motion = run.beside("motion") if preparation.fd_threshold else None
+    others = [run.mask, table, *regressors, preparation.atlas, *censor, motion]
     return list(dict.fromkeys([*files, *halves, *filter(None, others), *sidecars]))
 
 
@@ -174,8 +183,67 @@ def _confounds_table(run: Run, n_scans: int, needed: bool) -> Table | None:
     return table
 
 
+def _own_regressors(tables: list[Table], n_scans: int) -> dict[str, np.ndarray]:
+    regressors = {}
+    for index, table in enumerate(tables):
+        confounds.check_row_count(table, n_scans)
+        prefix = f"regressor {index + 1}" if len(tables) > 1 else "regressor"
+        for name, column in confounds.all_regressors(table).items():
+            regressors[f"{prefix} {name}"] = column
+            if censoring.looks_like_censor(f"{table.path.name} {name}", column):
+                log.warning(
+                    "%s: %s seems to flag volumes, and one regressor cannot remove them all. "
+                    "To censor them, give it with --censor.",
+                    *(table.path.name, name),
+                )
+    return regressors
+
+
+def _motion(run: Run, tables: list[Table], n_scans: int, needed: bool) -> np.ndarray | None:
+    if needed and (path := run.beside("motion")):
+        tables = [*tables, read_table(path, header=True)]
+    for table in tables:
+        motion = confounds.framewise_displacement(table)
+        if motion is not None and len(motion) == n_scans:
+            return motion
+    if needed:
+        raise InputError(
+            f"--fd-threshold needs the head motion of {run.files[0]}: a column "
+            "framewise_displacement in its confounds table or in --regressors. Or give --censor."
+        )
+    return None
+
+
+def check_censoring(name: str, reasons: dict[str, np.ndarray]) -> str:
+    """Say how many volumes are censored and why; refuse if too few are left."""
+    censored = np.any(list(reasons.values()), axis=0)
+    counts = "; ".join(f"{flags.sum()} {why}" for why, flags in reasons.items())
+    told = f"{name}: {censored.sum()} of {censored.size} volumes are censored ({counts})"
+    if np.count_nonzero(~censored) < MIN_SCANS:
+        raise InputError(f"{told}, which leaves fewer than {MIN_SCANS}. Censor fewer.")
+    return told
+
+
+def _open_whole(run: Run) -> tuple[list[Recording], dict[str, np.ndarray]]:
+    """The run's files, with the volumes that XCP-D removed put back; and its outliers."""
+    recordings, path = [open_recording(file) for file in run.files], run.beside("outliers")
+    flagged = censoring.read_outliers(path, recordings[0]) if path else None
+    if path is None or flagged is None or not flagged.any():
+        return recordings, {}
+    were_removed = recordings[0].n_frames < flagged.size
+    log.warning(
+        "%s: censoring the %d outliers of %s%s.",
+        *(run.name, flagged.sum(), path.name),
+        ". They had been removed, and the outputs have them back in place" * were_removed,
+    )
+    if were_removed:
+        _check_echoes_agree(recordings)
+        recordings = [censoring.with_removed_volumes(each, flagged) for each in recordings]
+    return recordings, {"marked as outliers by XCP-D": flagged}
+
+
 def inspect_run(run: Run, preparation: Preparation) -> Acquisition:
-    recordings = [open_recording(file) for file in run.files]
+    recordings, censored = _open_whole(run)
     _check_echoes_agree(recordings)
     metadata = [recording.metadata | run.metadata(recording.path) for recording in recordings]
     echo_times = _echo_times(run, metadata, preparation.echo_times)
@@ -204,10 +272,16 @@ def inspect_run(run: Run, preparation: Preparation) -> Acquisition:
     requests = [request for request in preparation.confounds if request != "none"]
     table = _confounds_table(run, first.n_frames, needed=bool(requests))
     regressors = confounds.select_confounds(table, requests) if table is not None else {}
-    if preparation.regressors:
-        own = read_table(preparation.regressors)
-        confounds.check_row_count(own, first.n_frames)
-        regressors |= {f"regressor {k}": v for k, v in confounds.all_regressors(own).items()}
+    own = [read_table(path) for path in preparation.files_of(run, "regressors")]
+    regressors |= _own_regressors(own, first.n_frames)
+    tables, limit = [*([] if table is None else [table]), *own], preparation.fd_threshold
+    motion = _motion(run, tables, first.n_frames, needed=limit is not None)
+    if limit is not None and motion is not None:
+        censored[f"with a framewise displacement above {limit:g} mm"] = motion > limit
+    for path in preparation.files_of(run, "censor"):
+        censored[f"marked in {path.name}"] = censoring.read_censor(path, first.n_frames)
+    if censored:
+        check_censoring(run.name, censored)
     return Acquisition(
         run=run,
         recordings=[recordings[index] for index in order],
@@ -218,5 +292,6 @@ def inspect_run(run: Run, preparation: Preparation) -> Acquisition:
         atlas=read_atlas(preparation.atlas, first.geometry) if preparation.atlas else None,
         regressors=regressors,
         flagged_dummies=None if table is None else confounds.non_steady_scans(table),
-        motion=None if table is None else confounds.framewise_displacement(table),
+        motion=motion,
+        censoring=censored,
     )

@@ -1,7 +1,7 @@
 """The decisions of preparing BOLD: mask, dummy scans, scale, and what is filtered out."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 
 import numpy as np
@@ -34,18 +34,30 @@ def has_baseline(mean: np.ndarray, spread: np.ndarray) -> bool:
     return bool(np.median(mean[bright] / spread[bright]) > _BASELINE_OVER_SPREAD)
 
 
-def compute_mask(recording: Recording) -> np.ndarray:
-    """Voxels that vary and, in raw intensities, are much brighter than the background."""
-    total, squares = np.zeros((2, recording.geometry.size))
-    first = next(recording.slabs())[0].copy()
+def _measured_slabs(recording: Recording, censored: np.ndarray) -> Iterator[np.ndarray]:
+    """The volumes that are neither censored nor all zero or NaN."""
+    start = 0
     for slab in recording.slabs():
-        with np.errstate(invalid="ignore"):
+        measured = np.fmax.reduce(slab, axis=1) > 0
+        measured[~measured] = np.fmin.reduce(slab[~measured], axis=1) < 0
+        measured &= ~censored[start : start + len(slab)]
+        start += len(slab)
+        if measured.any():
+            yield slab if measured.all() else slab[measured]
+
+
+def compute_mask(recording: Recording, censored: np.ndarray) -> np.ndarray:
+    """Voxels that vary and, in raw intensities, are much brighter than the background."""
+    (first, total, squares), count = np.zeros((3, recording.geometry.size)), 0
+    with np.errstate(invalid="ignore"):
+        for slab in _measured_slabs(recording, censored):
+            first = first if count else slab[0].copy()
             change = slab - first
             total += change.sum(axis=0, dtype=float)
             squares += np.einsum("tv,tv->v", change, change, dtype=float)
-    with np.errstate(invalid="ignore"):
-        shift = total / recording.n_frames
-        mean, spread = first + shift, np.sqrt(squares / recording.n_frames - shift**2)
+            count += len(slab)
+        shift = total / count
+        mean, spread = first + shift, np.sqrt(squares / count - shift**2)
     mask = spread > 0
     if mask.any():
         brightest = np.percentile(mean[mask], 98)
@@ -91,16 +103,29 @@ def choose_scale(
 
 
 def nuisance_basis(
-    n_scans: int, tr: float, high_pass: float, regressors: Iterable[np.ndarray]
+    n_scans: int,
+    tr: float,
+    high_pass: float,
+    regressors: Iterable[np.ndarray],
+    kept: np.ndarray | None = None,
 ) -> np.ndarray:
-    """An orthonormal basis, (scans, k), of the mean, slow cosines and the regressors."""
+    """An orthonormal basis, (scans, k), of the mean, slow cosines and the regressors.
+
+    Each scan that is not `kept` adds a last column that is 1 there, and is 0 in all others.
+    """
+    kept = np.ones(n_scans, bool) if kept is None else kept
     n_cosines = int(2 * n_scans * tr / high_pass) if high_pass else 0
-    columns = np.cos(np.pi / n_scans * np.outer(np.arange(n_scans) + 0.5, range(n_cosines + 1)))
-    centred = [column - column.mean() for column in regressors if np.ptp(column) > 0]
+    columns = np.cos(np.pi / n_scans * np.outer(np.flatnonzero(kept) + 0.5, range(n_cosines + 1)))
+    centred = [own - own.mean() for column in regressors if np.ptp(own := column[kept]) > 0]
     columns = np.column_stack([columns, *centred])
-    basis, singular, _ = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), False)
+    vectors, singular, _ = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), False)
     # Tables are rounded, so columns that are collinear in truth differ in their last digits.
-    return basis[:, singular > 1e-5 * singular[0]]
+    rank = np.count_nonzero(singular > 1e-5 * singular[0])
+    censored = np.flatnonzero(~kept)
+    basis = np.zeros((n_scans, rank + censored.size), order="F")
+    basis[kept, :rank] = vectors[:, :rank]
+    basis[censored, rank + np.arange(censored.size)] = 1
+    return basis
 
 
 class Smoother:

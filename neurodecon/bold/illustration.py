@@ -52,10 +52,21 @@ def add_maps(
 
 
 def describe_preparation(bold: Bold) -> str:
-    """The sentences of a methods paragraph that cover preparing BOLD."""
+    """The sentences of a methods paragraph that cover preparing BOLD.
+
+    How echoes were fitted is for each method to say; see `describe_joint_echoes`.
+    """
     preparation, steps = bold.preparation, []
     if bold.n_dummies:
         steps.append(f"The first {bold.n_dummies} volumes were left out.")
+    if bold.censored_volumes:
+        known = bold.acquisition.censoring
+        reasons = [why for why, flags in known.items() if flags[bold.n_dummies :].any()]
+        reasons += ["left blank"] * (not bold.acquisition.censored[bold.censored_volumes].all())
+        steps.append(
+            f"Of {bold.n_scans} volumes, {len(bold.censored_volumes)} were censored and given no "
+            f"weight: those {', and those '.join(reasons)}."
+        )
     if preparation.smoothing_fwhm:
         steps.append(
             f"Volumes were smoothed inside the mask ({preparation.smoothing_fwhm:g} mm FWHM)."
@@ -73,7 +84,12 @@ def describe_preparation(bold: Bold) -> str:
     }
     listed = " and ".join(filter(None, [", ".join(removed[:-1]), removed[-1]]))
     steps.append(f"Series (TR {bold.tr:g} s) were cleared of {listed}{scaled.get(bold.scale, '')}.")
-    if bold.echo_times:
-        times = ", ".join(f"{1000 * time:g}" for time in bold.echo_times)
-        steps.append(f"The echoes ({times} ms) were fitted together as changes of R2*.")
     return " ".join(steps)
+
+
+def describe_joint_echoes(bold: Bold) -> str:
+    """The sentence, after a space, of a method that fits all echoes at once; none for one echo."""
+    if not bold.echo_times:
+        return ""
+    times = ", ".join(f"{1000 * time:g}" for time in bold.echo_times)
+    return f" The echoes ({times} ms) were fitted together, with responses in proportion to TE."

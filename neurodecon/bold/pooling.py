@@ -116,7 +116,7 @@ def runs_from_files(selection: Selection, n_echo_times: int) -> list[Run]:
             f"-i pools the runs of one participant, and names sub-{participants[0]} and "
             f"sub-{participants[1]}. Fit each alone, or give the dataset as BIDS_DIR."
         )
-    return runs
+    return selection.with_own_files(runs)
 
 
 @dataclass(frozen=True)

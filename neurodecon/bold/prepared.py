@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from neurodecon.bold import cleaning
-from neurodecon.bold.acquisition import Acquisition
+from neurodecon.bold.acquisition import Acquisition, check_censoring
+from neurodecon.bold.blanks import blank_volumes
 from neurodecon.bold.cleaning import Status
 from neurodecon.bold.raw_series import (
     Survey,
@@ -46,7 +47,10 @@ class Bold:
     n_dummies: int
     scale: str
     units: str
-    nuisance: np.ndarray  # (scans, k), orthonormal: what was projected out of each echo
+    # (scans, k), orthonormal: what was projected out of each echo. It ends with an indicator for
+    # each censored scan, so prepared series are zero there.
+    nuisance: np.ndarray
+    kept: np.ndarray  # per fitted scan; False where it is censored
     mean_image: np.ndarray  # per position of the geometry, for display
     _raw: list[DiskArray]
     _raw_columns: np.ndarray
@@ -76,6 +80,11 @@ class Bold:
         return self.timing.n_frames
 
     @property
+    def censored_volumes(self) -> list[int]:
+        """Their indices among all volumes, dummies included."""
+        return (np.flatnonzero(~self.kept) + self.n_dummies).tolist()
+
+    @property
     def n_rows(self) -> int:
         return self.n_scans * len(self._raw)
 
@@ -85,15 +94,16 @@ class Bold:
 
     def columns(self, columns: slice | np.ndarray) -> np.ndarray:
         """Prepared series as float64 (echoes × scans, series)."""
-        echoes = []
+        echoes, n_kept = [], np.count_nonzero(self.kept)
         for raw in self._raw:
             values = raw.columns(self._raw_columns[columns])[self.n_dummies :].astype(float)
-            baseline = values.mean(axis=0)
+            values[~self.kept] = 0
+            baseline = values.sum(axis=0) / n_kept
             values = self.without_nuisance(values)
             if self.scale == "psc":
                 values *= 100 / baseline
             elif self.scale == "zscore":
-                values /= np.maximum(values.std(axis=0), np.finfo(float).tiny)
+                values /= np.maximum(values[self.kept].std(axis=0), np.finfo(float).tiny)
             echoes.append(values)
         return echoes[0] if len(echoes) == 1 else np.concatenate(echoes)
 
@@ -135,6 +145,7 @@ class Bold:
             "StartTime": self.acquisition.timing.start,
             "EchoTimes": self.echo_times,
             "DummyScans": self.n_dummies,
+            "CensoredVolumes": self.censored_volumes,
             "Scaling": self.scale,
             "Confounds": list(self.acquisition.regressors),
         }
@@ -183,21 +194,29 @@ def _masked_positions(acquisition: Acquisition, within: np.ndarray | None) -> np
     if within is not None:
         mask = within if mask is None else mask & within
     elif mask is None:
-        is_volume = isinstance(first.geometry, Grid)
-        mask = cleaning.compute_mask(first) if is_volume else np.ones(first.geometry.size, bool)
+        mask = np.ones(first.geometry.size, bool)
+        if isinstance(first.geometry, Grid):
+            mask = cleaning.compute_mask(first, acquisition.censored)
     if not mask.any():
         raise InputError(f"{first.path} has no series that vary inside its mask and regions.")
     return np.flatnonzero(mask)
 
 
-def _warn_of_blank_scans(name: str, found: Survey, n_dummies: int) -> None:
-    blank = np.flatnonzero(found.global_signal == 0) + n_dummies
-    if blank.size:
+def _kept_volumes(acquisition: Acquisition, echoes: list[DiskArray]) -> np.ndarray:
+    """True for each volume, dummies included, that is neither censored nor blank."""
+    name, kept = acquisition.run.name, ~acquisition.censored
+    blank = np.any([blank_volumes(raw, kept) for raw in echoes], axis=0)
+    if blank.any():
         log.warning(
-            "%s: %d volumes are blank, the first at index %d, and will pass for large events. "
-            "Interpolate them, or give each a column in --regressors.",
-            *(name, blank.size, blank[0]),
+            "%s: %d volumes are blank, the first at index %d. They are censored.",
+            *(name, blank.sum(), np.argmax(blank)),
         )
+    kept &= ~blank
+    if not kept.all():
+        reasons = acquisition.censoring | ({"blank": blank} if blank.any() else {})
+        level = logging.WARNING if kept.mean() < 0.5 else logging.INFO
+        log.log(level, "%s.", check_censoring(name, reasons))
+    return kept
 
 
 def _settle_scale(
@@ -221,13 +240,14 @@ def _settle_scale(
     return scale, units, status
 
 
-def _nuisance(acquisition: Acquisition, high_pass: float, n_dummies: int) -> np.ndarray:
-    n_scans = acquisition.timing.n_frames - n_dummies
-    regressors = [column[n_dummies:] for column in acquisition.regressors.values()]
-    basis = cleaning.nuisance_basis(n_scans, acquisition.timing.step, high_pass, regressors)
+def _nuisance(acquisition: Acquisition, high_pass: float, kept: np.ndarray) -> np.ndarray:
+    n_scans, tr = kept.size, acquisition.timing.step
+    regressors = [column[-n_scans:] for column in acquisition.regressors.values()]
+    basis = cleaning.nuisance_basis(n_scans, tr, high_pass, regressors, kept)
     if basis.shape[1] > n_scans - MIN_SCANS / 2:
+        causes = "drifts and confounds" if kept.all() else "drifts, confounds and censoring"
         raise InputError(
-            f"{acquisition.run.name}: drifts and confounds take {basis.shape[1]} of its {n_scans} "
+            f"{acquisition.run.name}: {causes} take {basis.shape[1]} of its {n_scans} "
             "degrees of freedom. Ask for fewer confounds, or a longer --high-pass."
         )
     return basis
@@ -247,10 +267,14 @@ def load_bold(
     grid, atlas = acquisition.recordings[0].geometry, acquisition.atlas
     positions = _masked_positions(acquisition, within)
     echoes, mean_image = store_echoes(acquisition.recordings, positions, scratch, n_jobs)
-    found = survey(echoes, 0, n_jobs)
-    n_dummies = _dummy_scans(acquisition, preparation.dummy_scans, found.global_signal)
+    kept = _kept_volumes(acquisition, echoes)
+    found = survey(echoes, kept, n_jobs)
+    global_signal = np.interp(np.arange(kept.size), np.flatnonzero(kept), found.global_signal)
+    n_dummies = _dummy_scans(acquisition, preparation.dummy_scans, global_signal)
+    kept[:n_dummies] = False
+    nuisance = _nuisance(acquisition, preparation.high_pass, kept[n_dummies:])
     if n_dummies:
-        found = survey(echoes, n_dummies, n_jobs)
+        found = survey(echoes, kept, n_jobs)
     if preparation.smoothing_fwhm and isinstance(grid, Grid):
         smoother = cleaning.Smoother(grid, positions[found.usable], preparation.smoothing_fwhm)
         for raw in echoes:
@@ -260,11 +284,9 @@ def load_bold(
         echoes = [region_means(raw, atlas, labels, scratch) for raw in echoes]
         positions, mean_image = np.arange(atlas.size), np.zeros(atlas.size)
     if preparation.smoothing_fwhm or atlas:
-        found = survey(echoes, n_dummies, n_jobs)
+        found = survey(echoes, kept, n_jobs)
 
     scale, units, status = _settle_scale(acquisition, preparation.scale, found)
-    if scale == "psc":
-        _warn_of_blank_scans(acquisition.run.name, found, n_dummies)
     columns = np.flatnonzero(status == Status.FITTED)
     everywhere = np.zeros(acquisition.geometry.size, np.uint8)
     everywhere[positions] = status
@@ -276,7 +298,8 @@ def load_bold(
         n_dummies=n_dummies,
         scale=scale,
         units=units,
-        nuisance=_nuisance(acquisition, preparation.high_pass, n_dummies),
+        nuisance=nuisance,
+        kept=kept[n_dummies:],
         mean_image=mean_image,
         _raw=echoes,
         _raw_columns=columns,

@@ -39,7 +39,7 @@ def store_echoes(
         raw, row = _new_array(scratch, (recording.n_frames, positions.size)), 0
         for slab in recording.slabs():
             raw.write_rows(row, slab.take(positions, axis=1))
-            if row == 0 and recording is recordings[0]:
+            if recording is recordings[0] and not image.any():
                 image[:] = np.nan_to_num(slab[-8:], posinf=0, neginf=0).mean(axis=0)
             row += len(slab)
         return raw
@@ -47,9 +47,9 @@ def store_echoes(
     return thread_map(store, recordings, n_jobs), image
 
 
-def _survey_echo(raw: DiskArray, skipped: int, n_jobs: int) -> tuple[np.ndarray, ...]:
+def _survey_echo(raw: DiskArray, scans: np.ndarray, n_jobs: int) -> tuple[np.ndarray, ...]:
     def measure(tile: slice) -> tuple[np.ndarray, ...]:
-        values = raw.read_tile(tile)[skipped:]
+        values = raw.read_tile(tile)[slice(None) if scans.all() else scans]
         with np.errstate(invalid="ignore", over="ignore"):
             mean = values.mean(axis=0, dtype=float)
             spread = (values - mean.astype(np.float32)).std(axis=0).astype(float)
@@ -61,9 +61,9 @@ def _survey_echo(raw: DiskArray, skipped: int, n_jobs: int) -> tuple[np.ndarray,
     return *map(np.concatenate, per_series), np.sum(totals, axis=0)
 
 
-def survey(echoes: Sequence[DiskArray], skipped: int, n_jobs: int) -> Survey:
-    """Describe the series from scan `skipped` on."""
-    per_echo = [_survey_echo(raw, skipped, n_jobs) for raw in echoes]
+def survey(echoes: Sequence[DiskArray], scans: np.ndarray, n_jobs: int) -> Survey:
+    """Describe the series at the volumes where `scans` is true."""
+    per_echo = [_survey_echo(raw, scans, n_jobs) for raw in echoes]
     means, spreads, statuses, totals = map(np.array, zip(*per_echo, strict=True))
     return Survey(means, spreads, statuses.max(axis=0), totals[0])
 

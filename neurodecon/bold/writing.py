@@ -21,6 +21,7 @@ def describe_run(context: Context, bold: Bold) -> None:
         "n_left_out": int(np.count_nonzero(bold.status > Status.NOT_CONVERGED)),
         "n_scans": bold.n_scans,
         "n_dummy_scans": bold.n_dummies,
+        "n_censored": len(bold.censored_volumes),
         "tr": bold.tr,
         "mean_framewise_displacement": None if motion is None else float(motion.mean()),
     }

@@ -8,11 +8,19 @@ from typing import Any, TypeVar
 
 from neurodecon.errors import InputError
 from neurodecon.io.bids.discovery import find_runs, is_raw_dataset, read_filter_file
+from neurodecon.io.bids.run_files import match_files
 from neurodecon.io.bids.runs import Run, run_from_files
 
 log = logging.getLogger(__name__)
 
 Group = TypeVar("Group")
+# One file, a path with placeholders such as {run}, or several of either.
+PerRun = Path | Sequence[Path] | None
+PER_RUN_OPTIONS = ("regressors", "censor")
+
+
+def as_paths(given: PerRun) -> list[Path]:
+    return [Path(given)] if isinstance(given, Path | str) else list(map(Path, given or ()))
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,8 @@ class Selection:
     files: Sequence[Path] = ()
     mask: Path | None = None
     prefix: str | None = None
+    regressors: PerRun = None
+    censor: PerRun = None
 
     def filters(self, suffixes: Sequence[str] = ("bold",)) -> dict[str, list[str | None]]:
         filters = read_filter_file(self.bids_filter_file, suffixes) if self.bids_filter_file else {}
@@ -67,6 +77,7 @@ class Selection:
         if self.raw_dir and not self.raw_dir.is_dir():
             raise InputError(f"--raw-dir {self.raw_dir} is not a folder; expected a BIDS dataset.")
         if self.bids_dir is None:
+            # How many runs the files make is the method's to say, so nothing is matched yet.
             return [run_from_files(self.files, self.prefix, self.mask, self.raw_dir)]
         runs = find_runs(self.bids_dir, self.filters(suffixes), suffixes, self.raw_dir)
         if is_raw_dataset(self.bids_dir) and any(r.folder.name == "func" for r in runs):
@@ -77,6 +88,20 @@ class Selection:
             )
         if self.mask:
             runs = [replace(run, mask=self.mask) for run in runs]
+        return self.with_own_files(runs)
+
+    def with_own_files(self, runs: list[Run]) -> list[Run]:
+        """The runs, each with its share of the files that are given per run."""
+        for name in PER_RUN_OPTIONS:
+            if paths := as_paths(getattr(self, name)):
+                # A run that comes in several spaces is still one run.
+                firsts = {run.recording_key: run.files[0] for run in runs}
+                shares = match_files(paths, list(firsts.values()), f"--{name}")
+                own = dict(zip(firsts, map(tuple, shares), strict=True))
+                runs = [
+                    replace(run, own_files=run.own_files | {name: own[run.recording_key]})
+                    for run in runs
+                ]
         return runs
 
 
@@ -88,12 +113,30 @@ class Preparation:
     echo_times: Sequence[float] = ()
     start_time: float | None = None
     confounds: Sequence[str] = ()
-    regressors: Path | None = None
+    regressors: PerRun = None
     high_pass: float = 128.0
     dummy_scans: int | str = "auto"
     scale: str = "auto"
     smoothing_fwhm: float = 0.0
     atlas: Path | None = None
+    censor: PerRun = None
+    fd_threshold: float | None = None
+
+    def files_of(self, run: Run, name: str) -> list[Path]:
+        """The run's own files among those of `regressors` or `censor`."""
+        given = as_paths(getattr(self, name))
+        if not given:
+            return []
+        if name in run.own_files:
+            own = list(run.own_files[name])
+        else:
+            (own,) = match_files(given, run.files[:1], f"--{name}")
+        if not own:
+            raise InputError(
+                f"None of the files of --{name} belongs to {run.files[0].name}, by their names. "
+                "Give one per run, or write {sub}, {ses}, {task} or {run} in the path."
+            )
+        return own
 
 
 @dataclass(frozen=True)

@@ -154,15 +154,29 @@ def _banded_product(matrix: np.ndarray, below: int, above: int, values: np.ndarr
 
 
 def cached_design(
-    hrf: np.ndarray, n_scans: int, echo_times: Sequence[float] | None = None, block: bool = False
+    hrf: np.ndarray,
+    n_scans: int,
+    echo_times: Sequence[float] | None = None,
+    block: bool = False,
+    scans: np.ndarray | None = None,
 ) -> Design:
-    """A `Design` that chunks and threads share, with the matrices it has already built."""
+    """A `Design` that chunks and threads share, with the matrices it has already built.
+
+    `scans` are those that count, as indices or as one boolean per scan.
+    """
     echoes = None if echo_times is None else tuple(echo_times)
-    return _cached_design(tuple(hrf), n_scans, echoes, block)
+    indices = tuple(np.arange(n_scans)[slice(None) if scans is None else scans].tolist())
+    subset = indices if len(indices) < n_scans else None
+    return _cached_design(tuple(hrf), n_scans, echoes, block, subset)
 
 
 @lru_cache(maxsize=4)
 def _cached_design(
-    hrf: tuple[float, ...], n_scans: int, echo_times: tuple[float, ...] | None, block: bool
+    hrf: tuple[float, ...],
+    n_scans: int,
+    echo_times: tuple[float, ...] | None,
+    block: bool,
+    scans: tuple[int, ...] | None,
 ) -> Design:
-    return Design(np.array(hrf), n_scans, echo_times, block)
+    subset = None if scans is None else np.array(scans)
+    return Design(np.array(hrf), n_scans, echo_times, block, subset)

@@ -99,7 +99,7 @@ def non_steady_scans(table: Table) -> int | None:
 
 
 def framewise_displacement(table: Table) -> np.ndarray | None:
-    """Head motion per volume in mm, for display; None if the table does not tell."""
+    """Head motion per volume in mm; None if the table does not tell."""
     try:
         if "framewise_displacement" in table:
             return np.nan_to_num(table.numbers("framewise_displacement", allow_missing=True))

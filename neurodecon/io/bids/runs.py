@@ -21,6 +21,16 @@ class Run:
     root: Path | None = None  # its dataset
     raw_root: Path | None = None  # the raw dataset, for events and stimuli
     mask: Path | None = None
+    # Its share of the files of an option that is given per run, by the option's name.
+    own_files: dict[str, tuple[Path, ...]] = field(default_factory=dict)
+
+    @property
+    def recording_key(self) -> tuple[object, ...]:
+        """Equal for the copies of one recording in several spaces or hemispheres."""
+        if "sub" not in self.entities:
+            return self.files
+        apart = (*GRID_KEYS, "desc", "echo")
+        return self.files[0].parent, *(i for i in self.entities.items() if i[0] not in apart)
 
     def sidecars(self, file: Path) -> list[Path]:
         """The JSON files that apply to `file`, the most specific last."""
@@ -62,6 +72,13 @@ class Run:
         )
         found = [path for path in found if "desc-confounds" in path.name]
         return found[-1] if found else None
+
+    def beside(self, suffix: str) -> Path | None:
+        """The table of this very run that lies next to it, such as XCP-D's `outliers`."""
+        found = _applicable([self.files[0].parent], self.entities, (suffix,), (".tsv",))
+        wanted = self.entities.keys() & {"sub", "ses", "task", "acq", "dir", "run"}
+        own = [path for path in found if wanted and all(f"{key}-" in path.name for key in wanted)]
+        return own[-1] if own else None
 
 
 def subject_folder(entities: dict[str, str], datatype: str) -> Path:
