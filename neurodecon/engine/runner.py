@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from neurodecon.engine.attempt import Attempt, Outcome
@@ -11,6 +12,7 @@ from neurodecon.engine.logs import collecting_warnings, logging_to_file, muted
 from neurodecon.engine.settings import Options, Running
 from neurodecon.errors import InputError, import_extra
 from neurodecon.io.derivatives.tree import Tree
+from neurodecon.io.signals.trials import one_path_per_trial
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +26,8 @@ def run_method(
         import_extra("distributed", "cluster", "--scheduler")
     notices: list[str] = []
     with collecting_warnings(notices):
-        attempts = [Attempt(method, job, running, tuple(notices)) for job in make_jobs(options)]
+        jobs = make_jobs(_with_trials(options))
+        attempts = [Attempt(method, job, running, tuple(notices)) for job in jobs]
     if running.dry_run:
         previews = [(attempt, _preview(attempt)) for attempt in attempts]
         feasible = [attempt for attempt, outcome in previews if outcome.state != "failed"]
@@ -44,6 +47,14 @@ def run_method(
 
             return settled + run_on_cluster(pending, options.build(Batch), log_file)
         return settled + _run_here(pending)
+
+
+def _with_trials(options: Options) -> Options:
+    """Where a command pairs files with stimuli, a file of several trials stands for them all."""
+    if not options.values.get("files") or "stimulus" not in options.values:
+        return options
+    files, stimuli = one_path_per_trial(options["files"], options["stimulus"])
+    return replace(options, values={**options.values, "files": files, "stimulus": stimuli})
 
 
 def _run_here(attempts: list[Attempt]) -> list[Outcome]:

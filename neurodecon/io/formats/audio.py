@@ -14,10 +14,21 @@ from neurodecon.parallel import blocks
 _WINDOW_SECONDS, _HOP_SECONDS = 0.02, 0.004
 _LOWEST_HZ, _HIGHEST_HZ = 50.0, 8000.0
 _FRAMES_AT_ONCE = 2048
+_OTHER_SOUNDS = (".mp3", ".flac", ".ogg", ".opus", ".m4a", ".aac", ".aif", ".aiff", ".wma")
 
 
 def is_wav(path: Path | str) -> bool:
     return str(path).lower().endswith(".wav")
+
+
+def is_sound(path: Path | str) -> bool:
+    return str(path).lower().endswith((".wav", *_OTHER_SOUNDS))
+
+
+def require_wav(path: Path) -> None:
+    if not is_wav(path):
+        raise InputError(f"{path} is not a WAV file, the only format of sound read. Convert it.")
+    require_file(path)
 
 
 def _band_corners(n_bands: int) -> np.ndarray:
@@ -32,13 +43,17 @@ def band_names(n_bands: int) -> list[str]:
 def _read_wav(path: Path) -> tuple[int, np.ndarray]:
     from scipy.io import wavfile
 
-    require_file(path)
+    require_wav(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", wavfile.WavFileWarning)  # about tags
             warnings.filterwarnings("error", "Reached EOF")
             rate, sound = wavfile.read(path)
     except (ValueError, EOFError, struct.error, UnboundLocalError, UserWarning) as error:
+        if "Unknown wave file format" in str(error):
+            raise InputError(
+                f"{path} is a compressed WAV file. Save it as PCM or float."
+            ) from error
         raise InputError(f"{path} is not a whole PCM or float WAV file ({error}).") from error
     if not (sound.size and rate >= 1000 and np.isfinite(sound).all()):
         raise InputError(f"{path} holds no sound: {len(sound)} samples at {rate} Hz, or NaN.")

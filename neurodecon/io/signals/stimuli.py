@@ -1,6 +1,7 @@
 """Stimulus features: continuous recordings, events, and the sounds that events name."""
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
@@ -11,11 +12,18 @@ import numpy as np
 
 from neurodecon.errors import InputError
 from neurodecon.io.bids.events import Events, read_events
-from neurodecon.io.formats.audio import band_names, is_wav, sound_duration, sound_features
+from neurodecon.io.formats.audio import (
+    band_names,
+    is_sound,
+    is_wav,
+    require_wav,
+    sound_duration,
+    sound_features,
+)
 from neurodecon.io.formats.geometry import Timing
 from neurodecon.io.formats.matlab import stored_file
-from neurodecon.io.formats.text import read_json, require_file
-from neurodecon.io.signals.electrophysiology import marks_bad_segment
+from neurodecon.io.formats.text import read_json
+from neurodecon.io.signals import markers
 from neurodecon.io.signals.resampling import ON_GRID, event_train, resample, same_rate
 from neurodecon.io.signals.sampled import Signal, open_signal
 from neurodecon.io.signals.stimulus_files import StimulusFiles
@@ -24,6 +32,10 @@ log = logging.getLogger(__name__)
 
 # How far the resampling filter spreads a sound, in samples of the new rate.
 _SOUND_MARGIN = 16
+# Seconds around an artefact that the response's filters and lags may spread it over.
+_ARTEFACT_MARGIN = 1.0
+# The column of a feature that marks one trigger code.
+_CODES = "trial_type/value"
 
 
 @dataclass(frozen=True)
@@ -69,19 +81,39 @@ class Stimulus:
     def _columns(self) -> list[str]:
         return [name for signal in self.signals for name in signal.names]
 
-    def _conditions(self) -> list[str]:
-        labels = self.events.trial_types if self.events else []
-        return sorted(label for label in set(labels) if not marks_bad_segment(label))
+    def _is_bad(self, events: Events) -> list[bool]:
+        if self.files.of_bold:
+            return [bool(re.match(r"BAD|[Bb]ad[_ ]", label)) for label in events.trial_types]
+        return markers.bad_events(events)
+
+    def _labels(self, column: str = "trial_type") -> list[str | None]:
+        """Of each event; those that mark bad segments have none."""
+        if self.events is None:
+            return []
+        labels = markers.coded_labels(self.events) if column == _CODES else self.events.trial_types
+        marked = zip(labels, self._is_bad(self.events), strict=True)
+        return [None if is_bad else label for label, is_bad in marked]
+
+    def _conditions(self, column: str = "trial_type") -> list[str]:
+        return sorted(set(filter(None, self._labels(column))))
+
+    def codes_of(self, trial_type: str) -> list[Feature]:
+        """A feature for each trigger code among the events of one type."""
+        pairs = zip(self._labels(), self._labels(_CODES), strict=True)
+        codes = {code for label, code in pairs if code and label == trial_type}
+        return [Feature(code, "events", _CODES, code) for code in codes]
 
     def default_request(self) -> str | None:
         if self.signals:
             return "*"
-        return "envelope" if self.sounds else "trial_type" if self._conditions() else None
+        if self.files.sound or any(is_wav(path) for _, path in self.sounds):
+            return "envelope"
+        return "trial_type" if self._conditions() else None
 
     def offers(self) -> list[str]:
         columns = self.events.table.columns if self.events else []
         sounds = ["envelope", "spectrogram"] if self.sounds else []
-        return [*self._columns(), *sounds, *self._conditions(), *columns]
+        return [*self._columns(), *sounds, *self._conditions(), *columns, *self._conditions(_CODES)]
 
     def expand(self, request: str) -> list[Feature]:
         """The features that a name or pattern stands for in this run."""
@@ -96,11 +128,10 @@ class Stimulus:
             return [Feature(name, "events", "trial_type", name) for name in found]
         if request == "onset":
             return [Feature(request, "events")]
-        return [
-            feature
-            for column in matching(self.events.table.columns, request)
-            for feature in self._from_column(self.events, column)
-        ]
+        if found := matching(self.events.table.columns, request):
+            return [each for column in found for each in self._from_column(self.events, column)]
+        codes = matching(self._conditions(_CODES), request)
+        return [Feature(code, "events", _CODES, code) for code in codes]
 
     @staticmethod
     def _from_column(events: Events, column: str) -> list[Feature]:
@@ -137,7 +168,22 @@ class Stimulus:
                     "the rest is not used" if end > _end(timing) else "silence is taken to follow"
                 )
                 log.warning("%s: %s.", _spans(sound, 0, end, timing), rest)
+        if self.events and not self.files.marks_known:
+            covered &= self._clear_of_artefacts(self.events, timing)
         return covered
+
+    @staticmethod
+    def _clear_of_artefacts(events: Events, timing: Timing) -> np.ndarray:
+        clear, times = np.ones(timing.n_frames, bool), timing.times
+        for start, stop in markers.bad_spans(events):
+            reach = [start - _ARTEFACT_MARGIN, stop + _ARTEFACT_MARGIN]
+            clear[slice(*np.searchsorted(times, reach))] = False
+        if not clear.all():
+            log.info(
+                "%s: %.1f s in and around its bad segments are left out.",
+                *(events.table.path.name, (~clear).sum() * timing.step),
+            )
+        return clear
 
     def sample(self, features: Sequence[Feature], timing: Timing) -> np.ndarray:
         """(frames, features), zero where nothing was presented."""
@@ -157,9 +203,9 @@ class Stimulus:
         return values
 
     def _sample_events(self, events: Events, feature: Feature, timing: Timing) -> np.ndarray:
-        heights = np.array([not marks_bad_segment(label) for label in events.trial_types], float)
-        if feature.column == "trial_type":
-            heights *= [label == feature.level for label in events.trial_types]
+        heights = 1.0 - np.array(self._is_bad(events), float)
+        if feature.column in ("trial_type", _CODES):
+            heights *= [label == feature.level for label in self._labels(feature.column)]
         elif feature.column and feature.column not in events.table:
             heights *= 0
         elif feature.level is not None:
@@ -237,7 +283,7 @@ def open_stimulus(
     elif events and "stim_file" in events.table:
         named = zip(events.onsets, events.text("stim_file"), strict=True)
         stimulus.sounds = [
-            (t, files.sound_file(file)) for t, file in named if file and is_wav(file)
+            (t, files.sound_file(file)) for t, file in named if file and is_sound(file)
         ]
     return stimulus
 
@@ -258,6 +304,8 @@ def choose_features(stimuli: Sequence[Stimulus], name: str) -> list[Feature]:
                 f"{', '.join(offered[:30])}{', ...' if len(offered) > 30 else ''}."
             )
         features |= dict.fromkeys(sorted(found) if found[0].level else found)
+    if not stimuli[0].choice.features and requests == ["trial_type"]:
+        features = dict.fromkeys(_told_apart(stimuli, list(features), name))
     if len({feature.name for feature in features}) < len(features):
         raise InputError(f"Two features of {name} have one name. Rename one, or use --features.")
     for stimulus in stimuli:
@@ -268,10 +316,31 @@ def choose_features(stimuli: Sequence[Stimulus], name: str) -> list[Feature]:
     return list(features)
 
 
+def _told_apart(stimuli: Sequence[Stimulus], types: list[Feature], name: str) -> list[Feature]:
+    """In place of a trial type that has several trigger codes, a feature for each code."""
+    runs = [s.events for s in stimuli if s.events and not s.files.of_bold]
+    mixed, features = markers.types_with_several_codes(runs), []
+    for feature in types:
+        if feature.name in mixed:
+            features += sorted({code for s in stimuli for code in s.codes_of(feature.name)})
+        else:
+            features.append(feature)
+    if mixed:
+        log.info(
+            "%s: the codes in the column value tell the events of %s apart; --features trial_type "
+            "would merge them.",
+            *(name, ", ".join(sorted(mixed))),
+        )
+    return features
+
+
 def _check_has(stimulus: Stimulus, features: list[Feature]) -> None:
     for feature in features:
         if feature.kind == "continuous":
             present = any(feature.name in signal.names for signal in stimulus.signals)
+            for signal in stimulus.signals:
+                if fault := signal.unusable.get(feature.name):
+                    raise InputError(f"{fault} Fill it in, or choose others with --features.")
         else:
             present = bool(stimulus.sounds if feature.kind == "sound" else stimulus.events)
         if not present:
@@ -281,7 +350,7 @@ def _check_has(stimulus: Stimulus, features: list[Feature]) -> None:
             )
     if any(feature.kind == "sound" for feature in features):
         for _, path in stimulus.sounds:
-            require_file(path)
+            require_wav(path)
 
 
 def input_files(stimulus: Stimulus, features: Sequence[Feature]) -> list[Path]:

@@ -1,15 +1,18 @@
 """Find the files that describe a run's stimulus."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from neurodecon.errors import InputError
 from neurodecon.io.bids.names import parse_name
 from neurodecon.io.bids.runs import Run, dataset_root, run_from_files
-from neurodecon.io.formats.audio import is_wav
-from neurodecon.io.formats.matlab import stored_file
+from neurodecon.io.formats.audio import is_sound
+from neurodecon.io.formats.matlab import is_matlab, stored_file
 from neurodecon.io.formats.regions import is_table
 from neurodecon.io.formats.tables import read_table
+from neurodecon.io.signals.trials import cnd_stimulus, stimulus_of_trial
+
+_IMAGE_ENDINGS = (".nii", ".gii", ".hdr", ".img", ".head", ".brik")
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,8 @@ class StimulusFiles:
     sound: Path | None = None
     sound_folders: tuple[Path, ...] = ()  # where `stim_file` may point
     is_bids: bool = False
+    of_bold: bool = False  # then `bad` is a condition, and `value` holds no trigger codes
+    marks_known: bool = True  # the response has been told of the events' bad segments
 
     def tables(self) -> list[Path]:
         """All but the sounds that the events name."""
@@ -49,12 +54,23 @@ def _holds_events(path: Path) -> bool:
 
 def find_stimulus(run: Run, given: Path | None) -> StimulusFiles:
     """The file given with -s, or else the run's `_stim.tsv.gz` files and events."""
+    response = run.files[0]
+    files = _find(run, given or cnd_stimulus(response))
+    name, lowered = parse_name(response), response.name.lower().removesuffix(".gz")
+    if lowered.endswith(_IMAGE_ENDINGS) or (name and name.suffix in ("bold", "timeseries")):
+        return replace(files, of_bold=True)
+    if files.events and (is_table(response) or is_matlab(response)):
+        return replace(files, marks_known=False)
+    return replace(files, marks_known=not files.events or files.events == run.events_file())
+
+
+def _find(run: Run, given: Path | None) -> StimulusFiles:
     if given is not None:
-        if is_wav(given):
+        if is_sound(given):
             return StimulusFiles(sound=given)
         if _holds_events(given):
             return StimulusFiles(events=given, sound_folders=_sound_folders(given, run))
-        stored = stored_file(given)
+        given, stored = stimulus_of_trial(run.files[0], given), stored_file(given)
         return StimulusFiles({given: run_from_files([stored], None, None, None).sidecars(stored)})
 
     nearest = {_recording(path): path for path in run.inherited("stim", ".tsv.gz")}
