@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from neurodecon.errors import InputError
 from neurodecon.models.base import settings_of
@@ -71,6 +71,8 @@ class InvertedEncoding(BaseEstimator):
     centres_ : (channels,)
     angles_ : (720,), the angles at which reconstructions are given.
     basis_ : (720, channels), each channel's response to `angles_`.
+    n_features_in_, feature_names_in_ : the voxels and, after fitting a DataFrame, their names.
+        Later DataFrames must have the same columns in the same order.
     """
 
     def __init__(
@@ -114,7 +116,7 @@ class InvertedEncoding(BaseEstimator):
                 if isinstance(self._decoder, ChannelDecoder)
                 else fit_weights(data, phases, settings)
             )
-        self.n_features_in_ = data.shape[1]
+        validate_data(self, patterns, skip_check_array=True)
         self.centres_ = settings.basis.centres * (self.period / TURN)
         self.angles_ = np.arange(N_ANGLES) * self.period / N_ANGLES
         self.basis_ = settings.basis.responses(PHASES)
@@ -131,8 +133,9 @@ class InvertedEncoding(BaseEstimator):
         if data.shape[1] != self.n_features_in_:
             raise InputError(
                 f"patterns has {data.shape[1]} voxels; the model was fitted to "
-                f"{self.n_features_in_}."
+                f"{self.n_features_in_}, so it needs those features as its columns."
             )
+        validate_data(self, patterns, skip_check_array=True, reset=False)
         curves = self._decoder.reconstruct(data)
         if not isinstance(self._decoder, ChannelDecoder):
             curves /= N_ANGLES
