@@ -15,6 +15,7 @@ _model = section("Model")
 _ONLY_FOR_BOLD = (
     *("events", "window", "test_window", "epoch", "raw_dir", "tr", "echo_times", "start_time"),
     *("confounds", "regressors", "high_pass", "dummy_scans", "smoothing_fwhm"),
+    *("censor", "fd_threshold", "generalisation"),
 )
 _ONLY_FOR_CLASSIC = ("channel_width", "channel_exponent", "penalty", "alpha")
 # Shared options that mean something else here.
@@ -106,6 +107,13 @@ def _check_usage(ctx: click.Context, values: dict[str, Any]) -> None:
     "at most 30 s, and at least to the window's end]",
 )
 @_trials(
+    "--generalisation",
+    "--generalization",
+    "generalisation",
+    is_flag=True,
+    help="Also train at each time of the epoch, and test at every time.",
+)
+@_trials(
     "--align-column",
     metavar="NAME",
     help="Align and score by this angle, such as a distractor's or the response's. "
@@ -162,7 +170,7 @@ def _check_usage(ctx: click.Context, values: dict[str, Any]) -> None:
     type=click.IntRange(0, 100_000),
     default=1000,
     metavar="N",
-    help="Shuffles of the angles within runs, for chance levels and p-values.",
+    help="Shuffles of the angles within runs and conditions, for chance levels and p-values.",
 )
 @_model(
     "--refit-permutations",

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neurodecon.reports.style import GREY, PALETTE, SEQUENTIAL, literal, new_figure
+from neurodecon.reports.style import DIVERGING, GREY, INK, PALETTE, SEQUENTIAL, literal, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANELS_PER_ROW = 4
+SIGNIFICANT = 0.05
 
 
 def _angle(label: str, period: float) -> str:
@@ -42,26 +43,36 @@ def _legend(figure: "Figure", lines: list[Any], names: list[str]) -> None:
 
 
 def heat_maps(
-    maps: dict[str, np.ndarray], times: np.ndarray, period: float, quantity: str
+    maps: dict[str, np.ndarray],
+    times: np.ndarray,
+    period: float,
+    quantity: str,
+    limits: tuple[float, float],
 ) -> "Figure":
     """(times, angles) reconstructions, on one colour scale."""
     figure, axes = _panels(
         list(maps), 2.9, "Time after onset (s)", _angle("Distance from the true angle", period)
     )
-    half, everything = (times[1] - times[0]) / 2, np.array(list(maps.values()))
     for axis, values in zip(axes, maps.values(), strict=True):
-        image = axis.imshow(
-            values.T,
-            origin="lower",
-            aspect="auto",
-            cmap=SEQUENTIAL,
-            vmin=np.nanmin(everything),
-            vmax=np.nanmax(everything),
-            interpolation="nearest",
-            extent=(times[0] - half, times[-1] + half, -period / 2, period / 2),
-        )
+        angles = np.linspace(-period / 2, period / 2, values.shape[1], endpoint=False)
+        image = axis.pcolormesh(times, angles, values.T, cmap=SEQUENTIAL, clim=limits)
         axis.set_yticks(_ticks(period, centred=True))
     figure.colorbar(image, ax=axes, pad=0.01, label=quantity)
+    return figure
+
+
+def generalisation(matrices: dict[str, dict[str, np.ndarray]], times: np.ndarray) -> "Figure":
+    """Each ROI's (training times, test times) fidelity, and p_corrected if it was tested."""
+    figure, axes = _panels(list(matrices), 3.2, "Test time (s)", "Training time (s)")
+    limit = max(np.abs(np.nan_to_num(own["fidelity"])).max() for own in matrices.values()) or 1.0
+    for axis, own in zip(axes, matrices.values(), strict=True):
+        image = axis.pcolormesh(times, times, own["fidelity"], cmap=DIVERGING, clim=(-limit, limit))
+        if "p_corrected" in own:
+            train, test = np.nonzero(own["p_corrected"] <= SIGNIFICANT)
+            size = min(4, 60 / times.size)
+            axis.plot(times[test], times[train], "o", color=INK, ms=size, mec="white", mew=size / 8)
+        axis.set_aspect("equal")
+    figure.colorbar(image, ax=axes, pad=0.01, label="Fidelity")
     return figure
 
 
@@ -79,7 +90,7 @@ def time_courses(
         error.plot(times, course["error"], color=colour)
         if "p_corrected" in course:
             fidelity.plot(times, course["null_fidelity95"], ":", color=colour, linewidth=1)
-            passed = course["p_corrected"] < 0.05
+            passed = course["p_corrected"] <= SIGNIFICANT
             fidelity.plot(
                 times[passed], course["fidelity"][passed], "o", color=colour, markersize=4
             )

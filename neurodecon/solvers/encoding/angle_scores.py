@@ -5,17 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from neurodecon.solvers.encoding.circular import TURN
+from neurodecon.solvers.permutation import p_value
 
 # When two runs each help to decode the other, one chance likeness between them scores twice.
 # Shuffling the test angles alone counts it as two separate chances, and can halve the variance.
 MUTUAL_TRAINING_SPREAD = np.sqrt(2)
 
 
-class Scores(NamedTuple):
+class AngleScores(NamedTuple):
     """Means over each condition's trials, (..., conditions, frames)."""
 
     fidelity: np.ndarray
     error: np.ndarray  # radians
+
+
+Scores = AngleScores  # its name in pickles of the first release
 
 
 def shuffles_within(groups: np.ndarray, n_shuffles: int, seed: int) -> np.ndarray:
@@ -28,7 +32,7 @@ def shuffles_within(groups: np.ndarray, n_shuffles: int, seed: int) -> np.ndarra
     return shuffles
 
 
-def score_angles(moments: np.ndarray, targets: np.ndarray, members: np.ndarray) -> Scores:
+def score_angles(moments: np.ndarray, targets: np.ndarray, members: np.ndarray) -> AngleScores:
     """Score (trials, frames) moments, NaN where there is none, against (sets, trials) phases.
 
     `members`, (conditions, trials), says which trials each condition holds.
@@ -44,7 +48,7 @@ def score_angles(moments: np.ndarray, targets: np.ndarray, members: np.ndarray) 
         fidelity[:, present, frame] = (cosines * moment.real + sines * moment.imag) @ means
         distance = np.abs(targets - np.angle(moment) % TURN)
         error[:, present, frame] = np.minimum(distance, TURN - distance) @ means
-    return Scores(fidelity, error)
+    return AngleScores(fidelity, error)
 
 
 def widened(null: np.ndarray, factor: float) -> np.ndarray:
@@ -52,15 +56,9 @@ def widened(null: np.ndarray, factor: float) -> np.ndarray:
     return mean + factor * (null - mean)
 
 
-def p_values(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
-    """The share of shuffles, along the first axis, that score as high; the data count as one."""
-    reached = null >= observed - 1e-9 * np.abs(observed)
-    return np.where(np.isnan(observed), np.nan, (1 + reached.sum(axis=0)) / (1 + len(null)))
-
-
 def corrected_p_values(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
     """p-values against each shuffle's best frame (the last axis), all frames on one scale."""
     scores = np.concatenate([observed[None], null])
     scores = (scores - scores.mean(axis=0)) / np.maximum(scores.std(axis=0), 1e-12)
     best = np.nan_to_num(scores[1:], nan=-np.inf).max(axis=-1, keepdims=True, initial=-np.inf)
-    return np.maximum(p_values(scores[0], best), p_values(observed, null))
+    return np.maximum(p_value(scores[0], best), p_value(observed, null))

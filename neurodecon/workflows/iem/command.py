@@ -50,13 +50,10 @@ def make_jobs(options: Options) -> list[Job]:
         pool = name_pool(named_after, selection.prefix)
         rois = options.build(RoiChoice).filled(entities)
         permutations = options.build(Permutations)
-        return EncodingJob(
-            pool.name, pool.folder, entities, source, choice, rois, settings, permutations
-        )
+        model = settings, permutations, options["generalisation"]
+        return EncodingJob(pool.name, pool.folder, entities, source, choice, rois, *model)
 
     def bold_job(runs: list[Run], events: Sequence[Path] = ()) -> Job:
-        if preparation.regressors and len(runs) > 1:
-            raise InputError("--regressors is one table, and runs are pooled. Use --confounds.")
         tested = [run for run in runs if choice.tests_on(run.entities.get("task"))]
         return job(tested or runs, BoldSource(_labelled(runs), events, preparation))
 
@@ -129,13 +126,15 @@ class EncodingJob(Job):
     rois: RoiChoice
     settings: EncodingSettings
     permutations: Permutations
+    generalisation: bool = False
 
     def inputs(self) -> list[Path]:
         return self.source.inputs() + self.rois.files
 
     def parameters(self) -> dict[str, Any]:
         groups = (self.choice, self.rois, self.settings, self.permutations)
-        return self.source.parameters() | {k: v for g in groups for k, v in asdict(g).items()}
+        own = {key: value for group in groups for key, value in asdict(group).items()}
+        return self.source.parameters() | own | {"generalisation": self.generalisation}
 
     def _analysis(self, schedule: Schedule) -> Analysis:
         trials, period = schedule.trials, self.settings.period
@@ -148,7 +147,7 @@ class EncodingJob(Job):
         except InputError as error:
             held_out = ", with its test trials held out" * (len(folds) > 1)
             raise InputError(f"{self.name}{held_out}: {error}") from error
-        return Analysis(schedule, folds, settings, self.permutations)
+        return Analysis(schedule, folds, settings, self.permutations, self.generalisation)
 
     def _large_enough(self, rois: Rois, settings: EncodingSettings) -> Rois:
         """One small region of an atlas does not stop the others."""
@@ -181,19 +180,24 @@ class EncodingJob(Job):
         n_trials, n_frames = len(schedule.trials), schedule.frame_times.size
         cells, n_channels = len(analysis.members) * n_frames, analysis.settings.basis.n_channels
         held = sum(sizes) * (100 + 16 * n_channels)
-        held += len(sizes) * (64 * cells * N_ANGLES + 250 * n_trials * n_frames)
+        held += len(sizes) * ((64 * cells + 16 * n_trials) * N_ANGLES + 250 * n_trials * n_frames)
         if isinstance(self.source, PatternSource):
             held += 8 * outline.n_rows * sum(sizes)
         fitting = widest * (16 * outline.n_rows + 32 * n_trials + 500 * n_channels)
         fitting += 40 * min(widest, n_trials) ** 2 + 40 * N_ANGLES * schedule.train_rows.size
         fitting += 8 * len(analysis.folds) * cells * N_ANGLES
-        shuffling = self.permutations.n_permutations * (8 * n_trials + 80 * cells)
+        if self.generalisation:
+            cells *= n_frames
+            held += 200 * len(sizes) * cells
+            fitting += 32 * n_trials * n_frames**2
+        shuffling = self.permutations.n_permutations * (8 * n_trials + 100 * cells)
         outputs = ["iem_trials", "iem_summary", "iem_reconstruction", "iem_weights"]
+        outputs += ["iem_timecourse"] * (n_frames > 1) + ["iem_posterior"] * analysis.has_posteriors
         return Plan(
-            outputs + ["iem_timecourse"] * (n_frames > 1),
+            outputs + ["iem_generalisation"] * self.generalisation,
             shared_bytes=held + 64 * outline.geometry.size,
             thread_bytes=max(80e6, fitting + shuffling),
-            remedy="Raise --mem-gb, or use smaller or fewer ROIs.",
+            remedy="Raise --mem-gb, or use smaller or fewer ROIs, or a shorter --epoch.",
         )
 
     def _warn_of_design(self, analysis: Analysis) -> None:
@@ -207,6 +211,8 @@ class EncodingJob(Job):
                 "which separate runs would not.",
                 *(self.name, len(analysis.folds)),
             )
+        for warning in analysis.chance.warnings if self.permutations.n_permutations else ():
+            log.warning("%s: %s", self.name, warning)
 
     def run(self, context: Context) -> None:
         with muted():  # the check has just said it all

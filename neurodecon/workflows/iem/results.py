@@ -77,6 +77,23 @@ def _reconstruction(analysis: Analysis, result: RoiResult) -> Columns:
     )
 
 
+def _posteriors(analysis: Analysis, result: RoiResult) -> Columns:
+    trials = analysis.schedule.trials
+    masses = (result.decoded.curves[trials.is_test].astype(float) / N_ANGLES).round(10)
+    angles = PHASES * analysis.per_radian
+    return {"run": trials.run[trials.is_test], "trial": trials.row[trials.is_test] + 1} | {
+        f"angle_{angle:.6g}": column for angle, column in zip(angles, masses.T, strict=True)
+    }
+
+
+def _generalisation(analysis: Analysis, result: RoiResult) -> Columns:
+    conditions = np.array(list(analysis.schedule.trials.conditions), object)
+    condition, train, test = np.indices(result.generalisation["fidelity"].shape).reshape(3, -1)
+    times = analysis.schedule.times
+    keys = {"condition": conditions[condition], "train_time": times[train], "time": times[test]}
+    return keys | {key: column.ravel() for key, column in result.generalisation.items()}
+
+
 def _preferred(analysis: Analysis, weights: np.ndarray) -> np.ndarray:
     basis = analysis.settings.basis
     tuning = weights @ basis.responses(basis.centres).T
@@ -96,6 +113,13 @@ def _weights(analysis: Analysis, result: RoiResult, layout: Layout) -> Columns:
     }
 
 
+def _write_like(writer: Writer, key: str, model: str, columns: Columns) -> None:
+    """Write a table whose columns, but for its own, are described as those of `model`."""
+    known = output_table()[model].columns | output_table()[key].columns
+    described = {name: {"Description": known[name]} for name in columns if name in known}
+    writer.table(key, columns, None, **described)
+
+
 def write_tables(
     writer: Writer, analysis: Analysis, results: Results, layouts: dict[str, Layout]
 ) -> None:
@@ -103,9 +127,13 @@ def write_tables(
     writer.table("iem_trials", _stacked((n, _per_trial(analysis, r, False)) for n, r in items))
     if analysis.schedule.times.size:
         columns = _stacked((n, _per_trial(analysis, r, True)) for n, r in items)
-        shared = output_table()["iem_trials"].columns
-        described = {key: {"Description": shared[key]} for key in columns if key in shared}
-        writer.table("iem_timecourse", columns, None, **described)
+        _write_like(writer, "iem_timecourse", "iem_trials", columns)
+    if analysis.has_posteriors:
+        columns = _stacked((n, _posteriors(analysis, r)) for n, r in items)
+        _write_like(writer, "iem_posterior", "iem_trials", columns)
+    if analysis.generalises:
+        columns = _stacked((n, _generalisation(analysis, r)) for n, r in items)
+        _write_like(writer, "iem_generalisation", "iem_summary", columns)
     writer.table("iem_summary", _stacked((n, _per_frame(analysis, r.summary)) for n, r in items))
     writer.table(
         "iem_reconstruction", _stacked((n, _reconstruction(analysis, r)) for n, r in items)
@@ -139,15 +167,24 @@ def describe_method(analysis: Analysis) -> str:
         text += "Each run was decoded by a model trained on the other runs."
     else:
         text += f"Each of {len(analysis.folds)} parts of the run was decoded from the others."
-    if permutations.n_permutations:
+    if frames := analysis.rescaled_frames:
         text += (
-            f" Chance came from {permutations.n_permutations} shuffles of the angles within runs"
+            f" The 90% intervals{' of single scans' * frames.start} were scaled to cover 90% of "
+            "the other test trials (conformal prediction)."
         )
+    if analysis.generalises:
+        text += " A model was also trained on the scans of each time, and tested at every time."
+    if permutations.n_permutations and not analysis.chance.testable.any():
+        text += " The design allowed no valid test against chance."
+    elif permutations.n_permutations:
+        text += f" Chance came from {permutations.n_permutations} {analysis.chance.description}"
         if permutations.refit_permutations:
             text += ", with the model trained again for each"
         elif analysis.trains_on_test_trials:
             text += ", with the model fixed and their spread widened by √2 for cross-validation"
         text += "."
+        if analysis.schedule.times.size > 1:
+            text += " p-values were corrected over time by each shuffle's highest fidelity."
     return text
 
 
@@ -170,6 +207,51 @@ def _add_overview(report: Report, analysis: Analysis, results: Results) -> None:
     )
 
 
+def _add_times(
+    report: Report, analysis: Analysis, drawn: Results, index: int, ending: str, quantity: str
+) -> None:
+    """One condition's figures over time. Only those of all trials have captions."""
+    schedule, period, is_first = analysis.schedule, analysis.settings.period, index == 0
+    maps = {roi: result.reconstruction[index, 1:] for roi, result in drawn.items()}
+    everything = np.array([result.reconstruction[:, 1:] for result in drawn.values()])
+    limits = np.nanmin(everything), np.nanmax(everything)
+    report.add_figure(
+        f"Reconstructions over time{ending}",
+        figures.heat_maps(maps, schedule.times, period, quantity, limits),
+        "Each trial is aligned to its true angle, so a represented angle shows as a band at 0. "
+        "All conditions share one colour scale." * is_first,
+    )
+    courses = {
+        roi: {key: values[index, 1:] for key, values in result.summary.items()}
+        for roi, result in drawn.items()
+    }
+    is_tested = analysis.permutations.n_permutations > 0 and bool(analysis.chance.testable[index])
+    marks = " Dots mark p ≤ 0.05, corrected over {}." * is_tested
+    report.add_figure(
+        f"ROIs over time{ending}",
+        figures.time_courses(courses, schedule.times, schedule.windows[1], period),
+        (
+            "Grey marks the test window."
+            + " Dotted lines are what 5% of the shuffles exceed." * is_tested
+            + marks.format("time")
+        )
+        * is_first,
+    )
+    if analysis.generalises:
+        matrices = {
+            roi: {key: values[index] for key, values in result.generalisation.items()}
+            for roi, result in drawn.items()
+        }
+        report.add_figure(
+            f"Training time against test time{ending}",
+            figures.generalisation(matrices, schedule.times),
+            f"A stable code fills a square, and a changing one the diagonal.{marks}".format(
+                "all pairs of times"
+            )
+            * is_first,
+        )
+
+
 def illustrate(report: Report, analysis: Analysis, results: Results, units: str) -> None:
     _add_overview(report, analysis, results)
     best = sorted(results, key=lambda roi: results[roi].summary["error"][0, 0])[:_MOST_ROIS_DRAWN]
@@ -179,23 +261,8 @@ def illustrate(report: Report, analysis: Analysis, results: Results, units: str)
     conditions = list(schedule.trials.conditions)[: 1 + _MOST_CONDITIONS_DRAWN]
     quantity = "Posterior (1 = flat)" if settings.decoder == "bayes" else "Channel response"
     if schedule.times.size > 1:
-        maps = {roi: result.reconstruction[0, 1:] for roi, result in drawn.items()}
-        report.add_figure(
-            "Reconstructions over time",
-            figures.heat_maps(maps, schedule.times, period, quantity),
-            "Each trial is aligned to its true angle, so a represented angle shows as a band at 0.",
-        )
         for index, condition in enumerate(conditions):
-            courses = {
-                roi: {key: values[index, 1:] for key, values in result.summary.items()}
-                for roi, result in drawn.items()
-            }
-            report.add_figure(
-                "ROIs over time" + f": {condition}" * (index > 0),
-                figures.time_courses(courses, schedule.times, schedule.windows[1], period),
-                "Grey marks the test window. Dotted lines are what 5% of the shuffles exceed, and "
-                "dots mark p < 0.05, corrected over time." * (index == 0),
-            )
+            _add_times(report, analysis, drawn, index, f": {condition}" * (index > 0), quantity)
     profiles = {
         roi: dict(zip(conditions, result.reconstruction[:, 0], strict=False))
         for roi, result in drawn.items()

@@ -122,7 +122,7 @@ class BoldSource:
                     "their voxels cannot be pooled. Use runs in one space, with --space."
                 )
         timings = {label: acquisition.timing for label, acquisition in acquisitions.items()}
-        with muted():  # dummy scans may yet change it
+        with muted():  # dummy scans and censoring may yet change it
             schedule = schedule_scans(trials, timings, choice, name)
         n_rows = sum(acquisition.n_rows for acquisition in acquisitions.values())
         return Outline(schedule, first.geometry, first.mask, n_rows)
@@ -137,25 +137,33 @@ class BoldSource:
             ]
         )
         timings = {label: bold.timing for label, bold in zip(acquisitions, runs, strict=True)}
-        schedule = schedule_scans(trials, timings, choice, context.name)
+        kept = np.concatenate([bold.kept for bold in runs])
+        schedule = schedule_scans(trials, timings, choice, context.name, kept)
         z_scored = self.preparation.scale in ("auto", "zscore")
 
         def read(columns: np.ndarray) -> np.ndarray:
             parts = []
             for bold in runs:
                 values = bold.columns(columns).reshape(-1, bold.n_scans, columns.size).mean(axis=0)
-                parts.append((_z_scores(values) if z_scored else values).astype(np.float32))
+                if z_scored:
+                    values[bold.kept] = _z_scores(values[bold.kept])
+                parts.append(values.astype(np.float32))
             return np.concatenate(parts)
 
         shown = runs[list(acquisitions).index(trials.run[trials.is_test][0])]
         context.writer.metadata |= shown.sidecar_fields() | {
             "Scaling": "zscore" if z_scored else shown.scale,
             "DummyScans": [bold.n_dummies for bold in runs],
+            "CensoredVolumes": [bold.censored_volumes for bold in runs],
             "Runs": list(acquisitions),
             "TrainingWindow": schedule.windows[0],
             "TestWindow": schedule.windows[1],
         }
         description = describe_preparation(shown)
+        if len(runs) > 1 and not kept.all():
+            description += (
+                f" Over all runs, {np.count_nonzero(~kept)} of {kept.size} volumes were censored."
+            )
         if shown.echo_times:
             description += f" Echoes were averaged{' and then z-scored' * z_scored}."
         description += (

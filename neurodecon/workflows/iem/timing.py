@@ -17,16 +17,28 @@ _SHORTEST_DEFAULT_WINDOW = 4.0
 _LONGEST_DEFAULT_EPOCH = 30.0
 _MAX_FRAMES = 1000
 _ROUNDING = 1e-6  # scans
+_LOGGING_DELAY = 0.05  # seconds by which an onset that is locked to a scan may be logged off it
 
 
 class _Clock:
     """Per trial, the timing of its run, and where that run begins among all scans."""
 
-    def __init__(self, onsets: np.ndarray, runs: np.ndarray, timings: Sequence[Timing]) -> None:
+    def __init__(
+        self,
+        onsets: np.ndarray,
+        runs: np.ndarray,
+        timings: Sequence[Timing],
+        kept: np.ndarray | None,
+    ) -> None:
         lengths = np.array([timing.n_frames for timing in timings])
+        self.kept = np.ones(lengths.sum(), bool) if kept is None else kept
         self.step = np.array([timing.step for timing in timings])[runs, None]
         self.first = np.array([timing.start for timing in timings])[runs, None] - onsets[:, None]
         self.length, self.offset = lengths[runs, None], (np.cumsum(lengths) - lengths)[runs, None]
+
+    def _rows(self, scans: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        rows = np.where(wanted, scans + self.offset, -1).astype(int)
+        return np.where(self.kept[rows], rows, -1)
 
     def window(self, window: tuple[float, float], used: np.ndarray, flag: str) -> np.ndarray:
         """The rows from the window's start up to its end; none if the run does not cover it."""
@@ -43,7 +55,7 @@ class _Clock:
                 "It is in seconds after each onset."
             )
         scans = start + np.arange((stop - start)[covered].max())
-        return np.where(covered & (scans < stop), scans + self.offset, -1).astype(int)
+        return self._rows(scans, covered & (scans < stop))
 
     def grid(self, epoch: tuple[float, float], used: np.ndarray) -> np.ndarray:
         """Times a TR apart: those of the scans themselves, if onsets are locked to the scans."""
@@ -55,15 +67,15 @@ class _Clock:
             )
         locking = np.exp(2j * np.pi * self.first[used] / step).mean()
         phase = np.angle(locking) / (2 * np.pi) if abs(locking) > 0.9 else 0.0
-        first = np.ceil(epoch[0] / step - phase - 0.01)
-        last = np.floor(epoch[1] / step - phase + 0.01)
+        slack = np.clip(_LOGGING_DELAY / step, 0.01, 0.25)
+        first = np.ceil(epoch[0] / step - phase - slack)
+        last = np.floor(epoch[1] / step - phase + slack)
         return np.round((np.arange(first, last + 1) + phase) * step, 3) + 0.0
 
-    def nearest(self, times: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def nearest(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row nearest to each time, and its own time after the onset."""
         scans = np.round((times - self.first) / self.step)
-        inside = used[:, None] & (scans >= 0) & (scans < self.length)
-        rows = np.where(inside, scans + self.offset, -1).astype(int)
+        rows = self._rows(scans, (scans >= 0) & (scans < self.length))
         return rows, np.round(self.first + scans * self.step, 6)
 
 
@@ -75,11 +87,18 @@ def _default_epoch(trials: Trials, window: tuple[float, float]) -> tuple[float, 
 
 
 def schedule_scans(
-    trials: Trials, timings: dict[str, Timing], choice: TrialChoice, name: str
+    trials: Trials,
+    timings: dict[str, Timing],
+    choice: TrialChoice,
+    name: str,
+    uncensored: np.ndarray | None = None,
 ) -> Schedule:
-    """`timings` gives the usable scans of each run, in the order in which they are stacked."""
+    """`timings` gives the usable scans of each run, in the order in which they are stacked.
+
+    Scans that `uncensored` does not mark belong to no trial.
+    """
     runs = np.array(list(map(list(timings).index, trials.run)))
-    clock = _Clock(trials.onset, runs, list(timings.values()))
+    clock = _Clock(trials.onset, runs, list(timings.values()), uncensored)
     length = max(_SHORTEST_DEFAULT_WINDOW, 2 * float(clock.step.max()))
     window = choice.window or (_RESPONSE_DELAY, _RESPONSE_DELAY + length)
     test_window = choice.test_window or window
@@ -87,11 +106,14 @@ def schedule_scans(
     flag = "--test-window" if choice.test_window else "--window"
     test_rows = clock.window(test_window, trials.is_test, flag)
 
-    trains, tests = train_rows[:, 0] >= 0, test_rows[:, 0] >= 0
+    trains, tests = train_rows.max(axis=1) >= 0, test_rows.max(axis=1) >= 0
+    if not (trains.any() and tests.any()):
+        raise InputError(f"{name}: every scan in the trials' windows is censored. Censor fewer.")
     if lost := np.count_nonzero((trains != trials.is_train) | (tests != trials.is_test)):
         log.warning(
-            "%s: %d trials have a window that reaches outside their run's scans, and are left out.",
-            *(name, lost),
+            "%s: %d trials have a window that reaches outside their run's scans%s, and are left "
+            "out.",
+            *(name, lost, "" if clock.kept.all() else " or holds only censored ones"),
         )
     trials = replace(
         trials,
@@ -100,8 +122,8 @@ def schedule_scans(
     )
     epoch = choice.epoch or _default_epoch(trials, test_window)
     times = clock.grid(epoch, tests)
-    epoch_rows, scan_times = clock.nearest(times, tests)
-    kept, seen = trains | tests, (epoch_rows >= 0).any(axis=0)
+    epoch_rows, scan_times = clock.nearest(times)
+    kept, seen = trains | tests, (epoch_rows[tests] >= 0).any(axis=0)
     if not seen.any():
         raise InputError(
             f"--epoch {epoch[0]:g} {epoch[1]:g} holds no scan of any trial. "
@@ -115,4 +137,5 @@ def schedule_scans(
         times[seen],
         scan_times[kept][:, seen],
         (window, test_window),
+        trials.places[kept],
     )

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -85,6 +85,14 @@ class Trials:
         """Runs counted in the order in which they first appear."""
         order = {run: index for index, run in enumerate(dict.fromkeys(self.run))}
         return np.array([order[run] for run in self.run], int)
+
+    @property
+    def places(self) -> np.ndarray:
+        """Each trial's place in its run, from 0."""
+        places = np.empty(len(self), int)
+        for run, count in enumerate(np.bincount(self.run_index)):
+            places[self.run_index == run] = np.arange(count)
+        return places
 
     @cached_property
     def conditions(self) -> dict[str, np.ndarray]:
@@ -169,19 +177,25 @@ class Schedule:
     trials: Trials
     train_rows: np.ndarray  # (trials, k), averaged into a pattern
     test_rows: np.ndarray  # (trials, k)
-    epoch_rows: np.ndarray  # (trials, times)
+    epoch_rows: np.ndarray  # (trials, times), of training trials too
     times: np.ndarray
     scan_times: np.ndarray  # (trials, times)
     windows: tuple[tuple[float, float], ...] = ()  # for training and for testing
+    places: np.ndarray | None = None  # in the run, counting trials that were left out
 
     @property
     def frame_times(self) -> np.ndarray:
         return np.concatenate([[np.nan], self.times])
 
+    def trained_at(self, time: int) -> "Schedule":
+        """The schedule that trains on single scans, those of one of the `times`."""
+        return replace(self, train_rows=self.epoch_rows[:, [time]])
+
     def folds(self, period: float) -> list[Fold]:
         """Each test run is decoded by a model of all training runs but itself."""
         trials, runs = self.trials, self.trials.run_index
-        train, test = np.flatnonzero(trials.is_train), np.flatnonzero(trials.is_test)
+        train = np.flatnonzero(trials.is_train & (self.train_rows >= 0).any(axis=1))
+        test = np.flatnonzero(trials.is_test)
         if runs.max() == 0:
             return self._folds_within_run(train, test, period)
         left_out = np.where(np.isin(runs[test], runs[train]), runs[test], -1)

@@ -1,12 +1,14 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Lasso, LinearRegression, Ridge
+from sklearn.utils import estimator_checks
 
 from neurodecon import InvertedEncoding
 from neurodecon.errors import InputError
@@ -14,6 +16,8 @@ from neurodecon.simulation.memory import simulate_patterns
 from neurodecon.solvers.encoding import angle_scores, circular
 from neurodecon.solvers.encoding.angle_posterior import harmonics, ridge_path, split_trials
 from neurodecon.solvers.encoding.channels import Basis, lasso_weights
+from neurodecon.solvers.encoding.intervals import rescaled_by_other_runs
+from neurodecon.solvers.permutation import p_value
 
 
 def distance(left, right, period=360):
@@ -275,6 +279,47 @@ def test_prediction_needs_a_fit_to_the_same_voxels():
         InvertedEncoding().fit(patterns, angles).predict(patterns[:, 1:])
 
 
+def test_columns_must_come_as_they_were_fitted():
+    patterns, angles, *_ = study(n_train=40, n_voxels=10)
+    table = pd.DataFrame(patterns).add_prefix("v")
+    model = InvertedEncoding().fit(table, angles)
+    assert (model.n_features_in_, list(model.feature_names_in_)) == (10, list(table))
+    for use in (model.predict, model.reconstruct, model.predict_interval):
+        with pytest.raises(ValueError, match="same order"):
+            use(table.iloc[:, ::-1])
+    assert not hasattr(model.fit(patterns, angles), "feature_names_in_")
+
+
+@pytest.mark.filterwarnings("ignore:The angles lie between")
+@pytest.mark.parametrize(
+    "check",
+    [  # Most others train on two distinct targets, or expect scikit-learn's own words.
+        "check_estimators_overwrite_params",
+        "check_dont_overwrite_parameters",
+        "check_estimators_fit_returns_self",
+        "check_no_attributes_set_in_init",
+        "check_methods_sample_order_invariance",
+        "check_methods_subset_invariance",
+        "check_dict_unchanged",
+        "check_set_params",
+    ],
+)
+def test_scikit_learns_checks(check):
+    getattr(estimator_checks, check)("InvertedEncoding", InvertedEncoding(n_jobs=1))
+
+
+def test_intervals_are_rescaled_by_other_runs_only():
+    rng, runs = np.random.default_rng(0), np.arange(3000) // 1000
+    widths = rng.uniform(0.05, 0.2, 3000)
+    errors = np.abs(rng.normal(0, 3 * widths))
+    rescaled = rescaled_by_other_runs(widths, errors, runs)
+    np.testing.assert_allclose(rescaled / widths, 3 * 1.645, rtol=0.05)
+    changed = rescaled_by_other_runs(widths, errors * (1 + (runs == 0)), runs)
+    np.testing.assert_array_equal(changed == rescaled, runs == 0)
+    assert np.isfinite(rescaled_by_other_runs(widths[:10], errors[:10], runs[:10])).all()
+    assert np.isnan(rescaled_by_other_runs(widths[:9], errors[:9], runs[:9])).all()
+
+
 def test_shuffles_stay_within_runs():
     runs = np.array([0, 1, 0, 1, 2, 0, 1])
     shuffles = angle_scores.shuffles_within(runs, 50, seed=0)
@@ -287,6 +332,4 @@ def test_correction_over_time_holds_the_error_rate():
     scores = np.random.default_rng(0).normal(size=(200, 2000, 8)) * np.arange(1, 9)
     corrected = angle_scores.corrected_p_values(scores[0], scores[1:])
     assert np.mean((corrected <= 0.05).any(axis=1)) == pytest.approx(0.05, abs=0.015)
-    assert np.mean(angle_scores.p_values(scores[0], scores[1:]) <= 0.05) == pytest.approx(
-        0.05, abs=0.01
-    )
+    assert np.mean(p_value(scores[0], scores[1:]) <= 0.05) == pytest.approx(0.05, abs=0.01)

@@ -89,10 +89,71 @@ def test_the_tables_agree_with_each_other_and_with_the_events(results, memory):
     assert table(results, "Weights").shape == (216, 3 + 9)
 
 
+def test_the_posteriors_give_the_decoded_angles(results):
+    trials, posteriors = table(results, "Trials"), table(results, "Posterior")
+    keys = ["roi", "run", "trial"]
+    assert posteriors[keys].equals(trials[keys])
+    masses = posteriors.drop(columns=keys)
+    angles = np.radians([float(name.removeprefix("angle_")) for name in masses])
+    np.testing.assert_allclose(masses.sum(axis=1), 1, atol=1e-6)
+    means = masses.to_numpy() @ np.exp(1j * angles)
+    np.testing.assert_allclose(np.degrees(np.angle(means)) % 360, trials.decoded, atol=0.01)
+
+
+def test_intervals_hold_in_another_task_and_when_nothing_is_represented(results):
+    scans = table(results, "Timecourse")
+    covered = scans.error <= scans.interval90
+    assert covered.groupby([scans.roi, scans.time.between(7, 15)]).mean().between(0.85, 0.95).all()
+    tuned = scans.query("roi == 'tuned'").groupby("time").interval90.median()
+    assert tuned[11] < 70 < 130 < tuned[1]
+
+
+def test_a_code_that_changes_does_not_generalise_over_time(tmp_path):
+    rng, files, events = np.random.default_rng(0), [], []
+    angles = rng.uniform(0, 360, 48)
+    early, late = (simulate_patterns(angles, 40, 3.0, seed) for seed in (1, 2))
+    scans = np.stack([early, early + rng.normal(size=early.shape), late], axis=1)
+    for index, part in enumerate(np.split(np.arange(48), 2)):
+        files.append(tmp_path / f"scan{index}.txt")
+        np.savetxt(files[-1], scans[part].reshape(-1, 40))
+        events.append(tmp_path / f"events{index}.tsv")
+        trials = {"onset": 6 * np.arange(24), "angle": angles[part]}
+        pd.DataFrame(trials).to_csv(events[-1], sep="\t", index=False)
+    options = ("--tr", 2, "--window", 4, 6, "--epoch", 0, 4, "--dummy-scans", 0, "--generalisation")
+    run("iem", "-i", *files, "--events", *events, *QUICK, *options, "-d", tmp_path / "out")
+    found = table(tmp_path / "out", "Generalisation").set_index(["train_time", "time"])
+    expected = [[True, True, False], [True, True, False], [False, False, True]]
+    assert (found.fidelity > 0.5).unstack().values.tolist() == expected
+    assert (found.p_corrected[found.fidelity > 0.5] == 0.01).all()
+    summary = table(tmp_path / "out", "Summary").dropna(subset="time")
+    np.testing.assert_allclose(found.fidelity[4], summary.fidelity, atol=1e-6)
+
+
+def test_censored_volumes_have_no_weight(memory, tmp_path):
+    clean = sorted(memory.rglob("*encoding*bold.nii.gz"))[:2]
+    events = sorted(memory.rglob("*encoding*events.tsv"))[:2]
+    censored = np.isin(np.arange(170), [7, 12, 13])  # half of one window, and all of the next
+    spoilt, flags = [], []
+    for index, path in enumerate(clean):
+        image = nib.load(path)
+        spikes = np.random.default_rng(index).normal(0, 200, image.shape) * censored
+        spoilt.append(save(tmp_path / path.name, image.get_fdata() + spikes, affine=image.affine))
+        flags.append(tmp_path / f"censor{index}.tsv")
+        pd.DataFrame({"outlier": censored.astype(int)}).to_csv(flags[-1], index=False)
+    options = (*QUICK, "--epoch", 5, 7, "--start-time", 1, "-m", memory / "truth/tuned.nii.gz")
+    options += ("--events", *events, "--censor", *flags, "--dummy-scans", 0)
+    for name, files in (("clean", clean), ("spoilt", spoilt)):
+        assert "2 trials have" in run("iem", "-i", *files, *options, "-d", tmp_path / name)
+    scans = table(tmp_path / "spoilt", "Timecourse")
+    np.testing.assert_allclose(scans.decoded, table(tmp_path / "clean", "Timecourse").decoded)
+    assert list(scans.query("trial == 1").time) == [7, 7]
+    assert 2 not in set(table(tmp_path / "spoilt", "Trials").trial)
+
+
 def test_the_tree_is_valid_and_the_report_complete(results):
     assert_valid_tree(results)
     page = (results / "sub-01/func/sub-01_task-memory_desc-iem_report.html").read_text()
-    for title in ("Reconstructions over time", "ROIs over time: hard", "The encoding model"):
+    for title in ("Reconstructions over time: easy", "ROIs over time: hard", "The encoding model"):
         assert title in page
     described = sidecar(results, "*Timecourse_iem.json")
     assert set(table(results, "Timecourse")) <= set(described)
