@@ -20,8 +20,11 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 ContextFactory = Callable[[], AbstractContextManager[Any]]
 
-# Where SLURM, PBS and SGE state a job's CPUs.
-_CPU_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "NSLOTS")
+# Where SLURM, PBS Pro, Torque and SGE state a job's CPUs.
+_CPU_VARIABLES = (
+    *("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"),
+    *("NCPUS", "PBS_NUM_PPN", "PBS_NP", "NSLOTS"),
+)
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 

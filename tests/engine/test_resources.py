@@ -30,7 +30,7 @@ def dataset(tmp_path_factory):
 @pytest.fixture
 def node(tmp_path, monkeypatch):
     """A machine with 64 CPUs, on which this process is in the control group /job/step."""
-    for name in [name for name in os.environ if name.startswith(("SLURM_", "NCPUS", "NSLOTS"))]:
+    for name in [n for n in os.environ if n.startswith(("SLURM_", "PBS_", "NCPUS", "NSLOTS"))]:
         monkeypatch.delenv(name)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
     monkeypatch.setattr(parallel, "_CGROUPS", tmp_path / "cgroup")
@@ -71,6 +71,8 @@ def busy(monkeypatch):
         ({"SLURM_CPUS_PER_TASK": "2", "SLURM_CPUS_ON_NODE": "8"}, 2),
         ({"SLURM_CPUS_ON_NODE": "8"}, 8),
         ({"NCPUS": "3"}, 3),
+        ({"PBS_NUM_PPN": "4", "PBS_NP": "12"}, 4),
+        ({"PBS_NP": "7"}, 7),
         ({"NSLOTS": "5"}, 5),
         ({"cpu.max": "150000 100000"}, 2),
         ({"job/cpu.max": "400000 100000", "job/step/cpu.max": "max 100000"}, 4),

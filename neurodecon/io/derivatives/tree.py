@@ -7,20 +7,22 @@ import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, SoftFileLock, Timeout
+from filelock import Timeout
 
 from neurodecon import __version__
 from neurodecon.errors import InputError
 from neurodecon.io.bids.runs import dataset_root
+from neurodecon.io.derivatives.locks import locked
 from neurodecon.io.formats.text import read_json, read_text
 
 FORMAT_VERSION = 1
+_MAKER = {"Name": "neurodecon", "Version": __version__}
 _NOT_YET_BIDS = (
     *("logs", "group", "*.html", "*_record.json", "*_statmap.*", "*_stats.*", "*_timeseries.*"),
     *("*_trf.*", "*_iem.*", "*.gii", "*.dtseries.nii", "*.dscalar.nii", "*_hemi-*", "*_den-*"),
@@ -102,20 +104,9 @@ class Tree:
         except OSError as error:
             raise _unwritable(self.root, error) from error
 
-    @contextmanager
-    def lock(self, name: str, timeout: float = -1) -> Iterator[None]:
-        """Keep other jobs out, on any machine. A killed job's lock is released with it."""
-        path = self.private / "locks" / f"{name}.lock"
-        lock: Any = FileLock(path)
-        try:
-            lock.acquire(timeout)
-        except NotImplementedError:  # some cluster file systems have no flock
-            lock = SoftFileLock(path.with_suffix(".soft"))
-            lock.acquire(timeout)
-        try:
-            yield
-        finally:
-            lock.release()
+    def lock(self, name: str, timeout: float = -1) -> AbstractContextManager[object]:
+        """Keep other jobs out, on any machine. A killed job's lock does not last."""
+        return locked(self.private / "locks" / f"{name}.lock", timeout)
 
     def is_locked(self, name: str) -> bool:
         try:
@@ -152,7 +143,12 @@ class Tree:
                 home = dataset_root(file) or file.parent
                 name = "" if home == self.root else _link_name(links, home.as_uri())
                 uris.append(f"bids:{name}:{file.relative_to(home).as_posix()}")
-            if len(links) > n_links or not path.exists():
+            makers = description.setdefault("GeneratedBy", [])
+            is_new_maker = bool(uris) and not any(
+                isinstance(maker, dict) and maker.items() >= _MAKER.items() for maker in makers
+            )
+            makers += [_MAKER] * is_new_maker
+            if len(links) > n_links or is_new_maker or not path.exists():
                 self.write_text(path, to_json(description))
         return uris
 
@@ -180,5 +176,5 @@ def _new_description() -> dict[str, Any]:
         "Name": "neurodecon derivatives",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "neurodecon", "Version": __version__}],
+        "GeneratedBy": [_MAKER],
     }
