@@ -5,14 +5,15 @@ import shutil
 import time
 import uuid
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 from filelock import Timeout
 
 from neurodecon.engine.job import Context, Job, Plan, Pool
-from neurodecon.engine.logs import collecting_warnings
+from neurodecon.engine.logs import collecting_warnings, muted
+from neurodecon.engine.reruns import Typed, changed_inputs, changed_settings
 from neurodecon.engine.resources import affordable_threads
 from neurodecon.engine.settings import Running
 from neurodecon.errors import InputError
@@ -34,6 +35,7 @@ class Outcome:
     state: Literal["done", "skipped", "failed"]
     error: str = ""
     report: Path | None = None
+    older_version: str | None = None  # that made the results, if they were kept
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Attempt:
     job: Job
     running: Running
     notices: tuple[str, ...] = ()  # warnings that concern every job
+    typed: Typed = field(default_factory=lambda: Typed({}))
 
     @property
     def tree(self) -> Tree:
@@ -82,15 +85,38 @@ class Attempt:
         earlier = None if self.running.overwrite else self._earlier()
         if earlier is None:
             return False
-        changes = earlier.differences(self.method, self.job.parameters(), self.job.inputs())
+        changes = changed_settings(earlier, self.method, self.job, self.typed)
+        changes += self._changed_inputs(earlier)
         if changes:
             raise InputError(
                 f"{self._folder / self.key}* came from other settings or inputs "
                 f"({'; '.join(changes[:4])}). Use --overwrite to replace them, or --label NAME to "
                 "keep both."
             )
-        wanted = earlier.outputs + ([] if self.running.no_report else [f"{self.key}_report.html"])
+        # An older version's numbers are not replaced for the sake of a report.
+        needs_report = not (self.running.no_report or earlier.is_older)
+        wanted = earlier.outputs + [f"{self.key}_report.html"] * needs_report
         return earlier.complete and all((self._folder / name).exists() for name in wanted)
+
+    def _changed_inputs(self, earlier: Record) -> list[str]:
+        try:
+            with muted():
+                files = self.job.inputs()
+        except InputError as error:
+            if not earlier.is_older:
+                raise
+            log.warning(
+                "%s: this version refuses its inputs, so they are not compared with those of its "
+                "results. %s",
+                *(self.job.name, error),
+            )
+            return []
+        return changed_inputs(earlier, files, self.typed)
+
+    def older_version(self) -> str | None:
+        """The version that made the results that are here, if it is an older one."""
+        earlier = self._earlier()
+        return earlier.version if earlier and earlier.is_older else None
 
     def check(self) -> tuple[Plan, int]:
         """The job's plan and its thread count, or a refusal."""
@@ -109,8 +135,9 @@ class Attempt:
         if self._work.exists():  # left by a kill, unless a job with --overwrite is using it
             with suppress(Timeout), self.tree.lock(self.key, timeout=0):
                 shutil.rmtree(self._work, ignore_errors=True)
-        log.info("%s: already done.", self.job.name)
-        return self._succeeded("skipped")
+        older = self.older_version()
+        log.info("%s: already done%s.", self.job.name, f", by neurodecon {older}" if older else "")
+        return replace(self._succeeded("skipped"), older_version=older)
 
     def failed(self, error: Exception) -> Outcome:
         message = describe_error(error)

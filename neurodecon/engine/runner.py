@@ -5,10 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from neurodecon import __version__
 from neurodecon.engine.attempt import Attempt, Outcome
 from neurodecon.engine.batch import BATCH_SYSTEMS, Batch, job_script
 from neurodecon.engine.job import Job
 from neurodecon.engine.logs import collecting_warnings, logging_to_file, muted
+from neurodecon.engine.reruns import Typed
 from neurodecon.engine.settings import Options, Running
 from neurodecon.errors import InputError, import_extra
 from neurodecon.io.derivatives.tree import Tree
@@ -27,10 +29,17 @@ def run_method(
     notices: list[str] = []
     with collecting_warnings(notices):
         jobs = make_jobs(_with_trials(options))
-        attempts = [Attempt(method, job, running, tuple(notices)) for job in jobs]
+        attempts = [
+            Attempt(method, job, running, tuple(notices), Typed.of(options)) for job in jobs
+        ]
     if running.dry_run:
         previews = [(attempt, _preview(attempt)) for attempt in attempts]
-        feasible = [attempt for attempt, outcome in previews if outcome.state != "failed"]
+        _warn_of_older([outcome for _, outcome in previews])
+        feasible = [
+            attempt
+            for attempt, outcome in previews
+            if outcome.state != "failed" and not outcome.older_version
+        ]
         if feasible and running.scheduler in BATCH_SYSTEMS:
             print(f"\nEach worker's job script:\n{job_script(options.build(Batch), feasible)}")
         return [outcome for _, outcome in previews]
@@ -41,6 +50,7 @@ def run_method(
             log.debug("%s", notice, extra={"file_only": True})
         screened = [(attempt, _screen(attempt)) for attempt in attempts]
         settled = [outcome for _, outcome in screened if outcome]
+        _warn_of_older(settled)
         pending = [attempt for attempt, outcome in screened if not outcome]
         if pending and running.scheduler:
             from neurodecon.engine.cluster import run_on_cluster
@@ -55,6 +65,17 @@ def _with_trials(options: Options) -> Options:
         return options
     files, stimuli = one_path_per_trial(options["files"], options["stimulus"])
     return replace(options, values={**options.values, "files": files, "stimulus": stimuli})
+
+
+def _warn_of_older(outcomes: list[Outcome]) -> None:
+    if versions := [outcome.older_version for outcome in outcomes if outcome.older_version]:
+        log.warning(
+            "The results of %d run%s were made by an older version of neurodecon (%s), and are "
+            "kept as they are. This version (%s) may give other numbers. To redo them, and any "
+            "missing report, add --overwrite, or --label NAME to keep both.",
+            *(len(versions), "s" * (len(versions) > 1), ", ".join(sorted(set(versions)))),
+            __version__,
+        )
 
 
 def _run_here(attempts: list[Attempt]) -> list[Outcome]:
@@ -93,9 +114,9 @@ def _check_apart(bids_dir: Path | None, out_dir: Path) -> None:
 def _screen(attempt: Attempt) -> Outcome | None:
     """The outcome of a job that is done or cannot be done; None if it is still to run."""
     try:
-        with muted():
-            done = attempt.is_done()
-            if not done:
+        done = attempt.is_done()
+        if not done:
+            with muted():
                 attempt.check()
     except Exception as error:
         return attempt.failed(error)
@@ -106,6 +127,9 @@ def _preview(attempt: Attempt) -> Outcome:
     job = attempt.job
     try:
         done = attempt.is_done()
+        if done and (older := attempt.older_version()):  # its outputs may not be this version's
+            print(f"{job.name}: already done, by neurodecon {older}")
+            return Outcome(job.name, "skipped", older_version=older)
         plan, n_threads = attempt.check()
         inputs = job.inputs()
     except Exception as error:

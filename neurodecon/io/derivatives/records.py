@@ -1,6 +1,7 @@
 """The record of a job: what it read, how it was set, what it wrote, and how it went."""
 
 import json
+import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
@@ -37,19 +38,53 @@ class Record:
         known_by = ("method", "label", "name", "version", "parameters")
         return to_json({key: getattr(self, key) for key in known_by} | {"inputs": contents})
 
-    def differences(self, method: str, parameters: dict[str, Any], files: list[Path]) -> list[str]:
-        """How a job would differ from the recorded one, in words."""
+    @property
+    def is_older(self) -> bool:
+        return _release(self.version) < _release(__version__)
+
+    def changed_settings(self, method: str, parameters: dict[str, Any]) -> list[str]:
+        """Among those that both have."""
         now = json.loads(to_json(parameters))
         changes = [f"method was {self.method}"] if method != self.method else []
-        changes += [
+        return changes + [
             f"{key} was {json.dumps(self.parameters[key])}, is {json.dumps(now[key])}"
             for key in now
             if key in self.parameters and now[key] != self.parameters[key]
         ]
+
+    def changed_inputs(self, files: list[Path]) -> list[str]:
         if len(files) != len(self.inputs):
-            return [*changes, f"there were {len(self.inputs)} input files, not {len(files)}"]
+            return [f"there were {len(self.inputs)} input files, not {len(files)}"]
         pairs = zip(files, self.inputs, strict=True)
-        return changes + [f"{file.name} changed" for file, was in pairs if not _same(file, was)]
+        return [f"{file.name} changed" for file, was in pairs if not _same(file, was)]
+
+    def differences(self, method: str, parameters: dict[str, Any], files: list[Path]) -> list[str]:
+        """How a job would differ from the recorded one, in words."""
+        return self.changed_settings(method, parameters) + self.changed_inputs(files)
+
+    def match_inputs(self, files: list[Path]) -> tuple[list[str], list[Path]]:
+        """The names of the recorded inputs that `files` lack, and the files that are left over.
+
+        Files of one format must come in the recorded order, which may pair them with others.
+        """
+        missing, matched, reached = [], set(), dict[str, int]()
+        for was in self.inputs:
+            ending = Path(was["name"]).suffix
+            later = range(reached.get(ending, 0), len(files))
+            places = [k for k in later if files[k].suffix == ending and files[k].is_file()]
+            places = [k for k in places if files[k].name == was["name"]] or places
+            sized = (k for k in places if files[k].stat().st_size == was["size"])
+            place = next((k for k in sized if _same(files[k], was)), None)
+            if place is None:
+                missing.append(was["name"])
+            else:
+                matched.add(place)
+                reached[ending] = place + 1
+        return missing, [file for k, file in enumerate(files) if k not in matched]
+
+
+def _release(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", str(version))[:3]]
 
 
 def record_name(name: str, label: str) -> str:
