@@ -3,12 +3,17 @@
 import logging
 import math
 import shutil
+import signal
+import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from neurodecon.engine.attempt import Attempt
+from neurodecon.engine.credentials import throwaway_credentials, worker_arguments
 from neurodecon.engine.logs import muted
 from neurodecon.errors import InputError, import_extra
 
@@ -46,7 +51,7 @@ def _configured(batch: Batch, name: str) -> Any:
     return dask.config.get(f"jobqueue.{batch.scheduler}.{name}", None)
 
 
-def _job_settings(batch: Batch, attempts: list[Attempt]) -> dict[str, Any]:
+def _job_settings(batch: Batch, attempts: list[Attempt], credentials: Path) -> dict[str, Any]:
     # How to ask SGE for several cores differs from site to site.
     default_cores = _configured(batch, "cores") or (1 if batch.scheduler == "sge" else 4)
     cores = max(batch.n_jobs or 0, 0) or default_cores
@@ -65,11 +70,13 @@ def _job_settings(batch: Batch, attempts: list[Attempt]) -> dict[str, Any]:
         "project" if batch.scheduler == "sge" else "account": batch.account,
         "walltime": batch.walltime,
         "interface": batch.interface,
+        "protocol": "tls://",
         "worker_extra_args": [
             *(_configured(batch, "worker-extra-args") or []),
             # Jobs keep to their memory by their plans; Dask would pause a worker well below it.
             *("--memory-limit", "0"),
             *("--no-dashboard", "--dashboard-address", _NO_DASHBOARD),
+            *worker_arguments(credentials),
         ],
     }
     # dask-jobqueue makes this folder, and writes it into the script unquoted.
@@ -84,15 +91,20 @@ def _job_settings(batch: Batch, attempts: list[Attempt]) -> dict[str, Any]:
 def job_script(batch: Batch, attempts: list[Attempt]) -> str:
     """What would be submitted for each worker."""
     job = _cluster_class(batch).job_cls
-    return job("SCHEDULER_ADDRESS", name="NAME", **_job_settings(batch, attempts)).job_script()
+    settings = _job_settings(batch, attempts, Path("CREDENTIALS"))
+    return job("SCHEDULER_ADDRESS", name="NAME", **settings).job_script()
 
 
-def _closable(job_class: Any) -> type:
-    """Dask insists that a closed job says so, which those of dask-jobqueue forget."""
+def _mended(job_class: Any) -> type:
     from distributed import Status
 
     class Job(job_class):
+        def __init__(self, *arguments: Any, security: Any = None, **settings: Any) -> None:
+            """The worker's arguments name the credentials already, and in quotes."""
+            super().__init__(*arguments, **settings)
+
         async def close(self) -> None:
+            """Dask insists that a closed job says so, which those of dask-jobqueue forget."""
             await super().close()
             self.status = Status.closed
 
@@ -100,24 +112,57 @@ def _closable(job_class: Any) -> type:
 
 
 @contextmanager
+def _exiting_on_signals() -> Iterator[None]:
+    """So that a command that is cancelled, or loses its terminal, cleans up as after Ctrl-C."""
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [signal.SIGTERM, signal.SIGHUP] if is_main and sys.platform != "win32" else []
+    numbers = [number for number in numbers if signal.getsignal(number) is signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def _private_cluster(batch: Batch, attempts: list[Attempt]) -> Iterator[Any]:
+    """Dask runs whatever reaches it, so only holders of this command's credentials may."""
+    import dask.config
+
+    cluster_class = _cluster_class(batch)
+    with _exiting_on_signals(), throwaway_credentials(attempts[0].tree.private) as credentials:
+        security, folder = credentials
+        options = {"dashboard": False, "dashboard_address": _NO_DASHBOARD}
+        options |= _configured(batch, "scheduler-options") or {}
+        options |= {"protocol": "tls://", "security": security}
+        settings = _job_settings(batch, attempts, folder)
+        settings |= {"security": security, "job_cls": _mended(cluster_class.job_cls)}
+        # The status pages ask for no credentials, and others share this machine's loopback.
+        pages: dict[str, Any] = (
+            {} if options["dashboard"] else {"distributed.scheduler.http.routes": []}
+        )
+        try:
+            with dask.config.set(pages):
+                cluster = cluster_class(scheduler_options=options, **settings)
+        except (ValueError, RuntimeError) as error:
+            raise InputError(f"--scheduler {batch.scheduler}: {error}") from error
+        with cluster:
+            yield cluster
+
+
+@contextmanager
 def batch_cluster(
     batch: Batch, attempts: list[Attempt]
 ) -> Iterator[tuple[Any, Callable[[], None]]]:
     """A scheduler in this process, and a function that submits a job for each missing worker."""
-    cluster_class = _cluster_class(batch)
-    command = cluster_class.job_cls.submit_command
+    command = _cluster_class(batch).job_cls.submit_command
     if not shutil.which(command):
         raise InputError(
             f"--scheduler {batch.scheduler} needs {command}, which is not on the PATH. Run this on "
             "a machine that can submit jobs, outside any container."
         )
-    options = {"dashboard": False, "dashboard_address": _NO_DASHBOARD}
-    options |= _configured(batch, "scheduler-options") or {}
-    settings = _job_settings(batch, attempts) | {"job_cls": _closable(cluster_class.job_cls)}
-    try:
-        cluster = cluster_class(scheduler_options=options, **settings)
-    except (ValueError, RuntimeError) as error:
-        raise InputError(f"--scheduler {batch.scheduler}: {error}") from error
 
     async def submit() -> None:
         cluster.scale(jobs=batch.workers)
@@ -135,7 +180,7 @@ def batch_cluster(
                     "--walltime; --dry-run shows the script."
                 ) from error
 
-    with cluster:
+    with _private_cluster(batch, attempts) as cluster:
         log.debug("Each worker's job script:\n%s", cluster.job_script())
         replace_lost()
         yield cluster, replace_lost

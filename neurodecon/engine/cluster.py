@@ -16,7 +16,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, Security
 
 from neurodecon import __version__
 from neurodecon.engine.attempt import Attempt, Outcome
@@ -31,6 +31,7 @@ CONNECT_SECONDS = 5.0
 MOST_LOST_WORKERS = 3  # per job, which may itself be what kills them
 _POLL_SECONDS = 0.2
 _SECONDS_BETWEEN_NOTICES = 60.0
+_TLS_SETTINGS = "Set ca-file, client.cert and client.key under distributed.comm.tls."
 
 
 @dataclass
@@ -128,12 +129,29 @@ def _explained(error: Exception) -> Exception:
     return error
 
 
+def _check_credentials(address: str) -> None:
+    """Those of a scheduler that the user runs come from Dask's configuration."""
+    try:
+        context = Security().get_connection_args("client")["ssl_context"]
+    except OSError as error:
+        raise InputError(
+            f"The TLS files in Dask's configuration cannot be read ({error}). {_TLS_SETTINGS}"
+        ) from error
+    if address.startswith("tls://") and context is None:
+        raise InputError(f"{address} needs credentials. {_TLS_SETTINGS}")
+
+
 @contextmanager
 def _connected(scheduler: Any) -> Iterator[Client]:
     address = getattr(scheduler, "scheduler_address", scheduler)
     try:
         client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
-    except OSError as error:
+    except (OSError, RuntimeError) as error:
+        if address.startswith("tls://") or "encryption required" in str(error):
+            raise InputError(
+                f"No Dask scheduler at {address} accepts this client. Give the tls:// address "
+                f"that it prints, and credentials from its authority. {_TLS_SETTINGS}"
+            ) from error
         raise InputError(
             f"No Dask scheduler answers at {address}. Start one with `dask scheduler` and give "
             "the address that it prints, or leave out --scheduler to work on this machine."
@@ -151,6 +169,7 @@ def _connected(scheduler: Any) -> Iterator[Client]:
 def run_on_cluster(attempts: list[Attempt], batch: Batch, log_file: Path) -> list[Outcome]:
     origin = Origin(__version__, log_file, attempts[0].tree.private / "cache")
     if batch.scheduler not in BATCH_SYSTEMS:
+        _check_credentials(batch.scheduler)
         with _connected(batch.scheduler) as client:
             return _Dispatcher(client, origin, attempts).run(0, lambda: None)
     with batch_cluster(batch, attempts) as (cluster, replace_lost), _connected(cluster) as client:

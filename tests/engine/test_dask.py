@@ -1,5 +1,6 @@
 """--scheduler, against a real scheduler and workers on loopback."""
 
+import asyncio
 import json
 import os
 import re
@@ -13,10 +14,11 @@ import time
 import pytest
 import worker_probe
 from helpers import only, run, sidecar
-from trees import QUICK, WITH_TESTS, assert_same_results, logged, simulate_chunked
+from trees import COMMAND, QUICK, WITH_TESTS, assert_same_results, logged, simulate_chunked
 
 from neurodecon.bold import chunks
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -203,7 +205,8 @@ def test_job_scripts_ask_for_what_the_flags_say(dataset, tmp_path, system, direc
     printed = run("sparse", dataset, tmp_path / "out", "participant", *QUICK, *flags)
     script = printed.partition("job script:\n")[2]
     assert {f"{directive} {line}" for line in expected} <= set(script.splitlines())
-    command = f"^{re.escape(sys.executable)} -m distributed.* --nthreads 3 .* --interface lo$"
+    command = f"^{re.escape(sys.executable)} -m distributed.* --nthreads 3 .* --tls-key .*"
+    command += " --interface lo --protocol tls://$"
     assert re.search(command, script, re.MULTILINE)
     assert subprocess.run(["bash", "-n"], input=script, text=True).returncode == 0
     assert not (tmp_path / "out").exists()
@@ -235,11 +238,68 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="loopback is calle
 @on_linux
 def test_the_job_script_starts_a_working_worker(dataset, tmp_path, stand_in):
     stand_in("sbatch", 'cp "$1" job.sh; set -m; bash job.sh &> job.log & echo $! | tee -a pids')
-    run("sparse", dataset, tmp_path / "out", "participant", *SLURM)
+    out = tmp_path / "my results"
+    run("sparse", dataset, out, "participant", *SLURM)
     run("sparse", dataset, tmp_path / "threads", "participant", *QUICK, *ONE_RUN)
-    assert_same_results(tmp_path / "out", tmp_path / "threads")
-    assert " tcp://127.0.0.1:" in (tmp_path / "job.sh").read_text()
+    assert_same_results(out, tmp_path / "threads")
+    assert " tls://127.0.0.1:" in (tmp_path / "job.sh").read_text()
+    assert not list(out.rglob("*.pem"))
     assert (tmp_path / "cancelled").read_text() == (tmp_path / "pids").read_text()
+
+
+@on_linux
+def test_only_holders_of_the_credentials_get_in(dataset, tmp_path, stand_in, monkeypatch):
+    """The command waits for a worker that never comes, until it is cancelled."""
+    stand_in("sbatch", 'cp "$1" job.sh; echo 7')
+    stand_in("scancel", 'echo "$1" >> cancelled')
+    out = tmp_path / "out"
+    arguments = [*COMMAND, "sparse", dataset, out, "participant", *map(str, SLURM)]
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as command:
+        try:
+            waiting = next(line for line in command.stderr if "Waiting for workers" in line)
+            address = re.search(r"tls://127\.0\.0\.1:\d+", waiting)[0]
+            key, certificate = only(out, "key.pem"), str(only(out, "certificate.pem"))
+            assert [path.stat().st_mode & 0o777 for path in (key.parent, key)] == [0o700, 0o600]
+
+            def identity(at, timeout=1, **files):
+                async def ask():
+                    settings = distributed.Security(**files).get_connection_args("client")
+                    async with distributed.rpc(
+                        at, connection_args=settings, timeout=timeout
+                    ) as remote:
+                        return await remote.identity()
+
+                return asyncio.run(ask())
+
+            own = {"tls_ca_file": certificate, "tls_client_cert": certificate}
+            assert identity(address, 60, **own, tls_client_key=str(key))["type"] == "Scheduler"
+            with pytest.raises(OSError):
+                identity(address.replace("tls", "tcp"))
+            # It trusts the scheduler, so it is the scheduler that turns it away.
+            other = distributed.Security.temporary()
+            own |= {
+                "tls_client_cert": other.tls_client_cert,
+                "tls_client_key": other.tls_client_key,
+            }
+            with pytest.raises(OSError):
+                identity(address, **own)
+
+            elsewhere = ["sparse", dataset, tmp_path / "b", "participant", "--scheduler", address]
+            assert "needs credentials. Set ca-file" in run(*elsewhere, status=1)
+            configured = {"ca-file": certificate, "client": {"cert": certificate, "key": str(key)}}
+            tls = dask.config.merge(dask.config.get("distributed.comm.tls"), configured)
+            with dask.config.set({"distributed.comm.tls": tls}):
+                monkeypatch.setattr(
+                    "neurodecon.engine.cluster._Dispatcher.run",
+                    lambda self, *_: print(self._client.scheduler_info()["address"]) or [],
+                )
+                assert address in run(*elsewhere)
+        finally:
+            command.terminate()
+            command.communicate()
+    assert command.returncode == 128 + signal.SIGTERM
+    assert not key.parent.exists()
+    assert (tmp_path / "cancelled").read_text() == "7\n"
 
 
 @on_linux
