@@ -24,6 +24,7 @@ _ONLY_FOR_DATASETS = (
     *("participant_label", "session_label", "task_label", "run_index"),
     *("space", "desc", "bids_filter_file"),
 )
+_WITHOUT_EVENTS = ("sparse", "stability", "lowrank", "auc-to-estimates")
 _ONLY_FOR_BATCH_SYSTEMS = ("workers", "queue", "account", "walltime", "interface")
 
 
@@ -86,6 +87,19 @@ def _settle_form(ctx: click.Context, options: dict[str, Any], given: frozenset[s
         )
 
 
+def _warn_of_idle_flags(ctx: click.Context, method: str) -> None:
+    """Those among the shared flags that the command never heeds."""
+    idle = dict.fromkeys(("bids", "min_iter"), "and is accepted only so that scripts carry over")
+    if method in _WITHOUT_EVENTS:
+        idle["raw_dir"] = f"as {method} reads no events or stimuli"
+    if ctx.params["verbose"] or ctx.params["debug"]:
+        idle["quiet"] = "beside --verbose or --debug"
+    for name, reason in idle.items():
+        if ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE:
+            flag = name.replace("_", "-")
+            logging.getLogger("neurodecon").warning("--%s has no effect, %s.", flag, reason)
+
+
 def launch(workflow: str, options: dict[str, Any]) -> None:
     """Run the current command with `make_jobs` of the module `neurodecon.workflows.<workflow>`."""
     ctx = click.get_current_context()
@@ -102,6 +116,7 @@ def launch(workflow: str, options: dict[str, Any]) -> None:
         from neurodecon.engine.runner import run_method
         from neurodecon.engine.settings import Options
 
+        _warn_of_idle_flags(ctx, method)
         if options["level"] == "group":
             from neurodecon.workflows.group.command import run_group
 

@@ -36,6 +36,15 @@ def _dummy_scans(ctx: click.Context, param: click.Parameter, value: str) -> int 
     return value if value == "auto" else int(value)
 
 
+def _echo_times(
+    ctx: click.Context, param: click.Parameter, value: tuple[float, ...]
+) -> tuple[float, ...]:
+    """A lone 0 is how pySPFM is told that there is one echo."""
+    if 0 in value and len(value) > 1:
+        raise click.BadParameter("expected echo times above 0.")
+    return () if value == (0,) else value
+
+
 def _label(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
     if value is not None and not re.fullmatch(r"[A-Za-z0-9]+", value):
         raise click.BadParameter(f"a BIDS label has letters and digits only; got {value!r}.")
@@ -151,8 +160,9 @@ preparation = combine(
     _prepare(
         "-te",
         "--echo-times",
-        type=POSITIVE,
+        type=NON_NEGATIVE,
         multiple=True,
+        callback=_echo_times,
         metavar="TE",
         help="One per input, all in ms or all in s. [default: the sidecars']",
     ),

@@ -45,6 +45,7 @@ _model = section("Model")
     type=POSITIVE,
     help="Relative duality gap at which each joint fit stops. [default: 1e-4]",
 )
+@_model("--threshold", type=float, hidden=True)  # pySPFM's, accepted so that scripts carry over
 @options.inputs()
 @options.preparation
 @options.hrf

@@ -274,6 +274,10 @@ def inspect_run(run: Run, preparation: Preparation) -> Acquisition:
     regressors = confounds.select_confounds(table, requests) if table is not None else {}
     own = [read_table(path) for path in preparation.files_of(run, "regressors")]
     regressors |= _own_regressors(own, first.n_frames)
+    # A regressor of one volume censors it, and solvers that take filtered data must know.
+    spikes = [column != 0 for column in regressors.values() if np.count_nonzero(column) == 1]
+    if spikes:
+        censored["with a regressor of their own"] = np.any(spikes, axis=0)
     tables, limit = [*([] if table is None else [table]), *own], preparation.fd_threshold
     motion = _motion(run, tables, first.n_frames, needed=limit is not None)
     if limit is not None and motion is not None:

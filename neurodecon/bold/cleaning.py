@@ -102,6 +102,10 @@ def choose_scale(
     return "none", "standard deviations" if is_standardised else "input units"
 
 
+def count_cosines(n_scans: int, tr: float, high_pass: float) -> int:
+    return int(2 * n_scans * tr / high_pass) if high_pass else 0
+
+
 def nuisance_basis(
     n_scans: int,
     tr: float,
@@ -114,7 +118,7 @@ def nuisance_basis(
     Each scan that is not `kept` adds a last column that is 1 there, and is 0 in all others.
     """
     kept = np.ones(n_scans, bool) if kept is None else kept
-    n_cosines = int(2 * n_scans * tr / high_pass) if high_pass else 0
+    n_cosines = count_cosines(n_scans, tr, high_pass)
     columns = np.cos(np.pi / n_scans * np.outer(np.flatnonzero(kept) + 0.5, range(n_cosines + 1)))
     centred = [own - own.mean() for column in regressors if np.ptp(own := column[kept]) > 0]
     columns = np.column_stack([columns, *centred])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from neurodecon.bold.cleaning import count_cosines
 from neurodecon.bold.prepared import Bold
 from neurodecon.io.derivatives.outputs import output_table
 from neurodecon.io.derivatives.writer import Layout
@@ -74,10 +75,13 @@ def describe_preparation(bold: Bold) -> str:
     if preparation.atlas:
         steps.append(f"Series were averaged within the regions of {preparation.atlas.name}.")
     removed = ["the mean"]
-    if preparation.high_pass:
+    if count_cosines(bold.n_scans, bold.tr, preparation.high_pass):
         removed.append(f"cosine drifts slower than {preparation.high_pass:g} s")
-    if bold.acquisition.regressors:
-        removed.append(f"{len(bold.acquisition.regressors)} nuisance regressors")
+    fitted = (
+        column[bold.n_dummies :][bold.kept] for column in bold.acquisition.regressors.values()
+    )
+    if count := sum(np.ptp(column) > 0 for column in fitted):
+        removed.append(f"{count} nuisance regressor{'s' if count > 1 else ''}")
     scaled = {
         "psc": ", and expressed as percent change from their mean",
         "zscore": ", and z-scored",

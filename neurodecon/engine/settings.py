@@ -1,7 +1,7 @@
 """The options that the methods share, grouped by what they decide."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -32,6 +32,12 @@ class Options:
 
     def __getitem__(self, name: str) -> Any:
         return self.values[name]
+
+    def warn_unused(self, names: Iterable[str], when: str) -> None:
+        """Warn of each of these options that was given. `when` completes "--x has no effect"."""
+        for name in names:
+            if name in self.given:
+                log.warning("--%s has no effect %s.", name.replace("_", "-"), when)
 
     def build(self, group: type[Group], **overrides: Any) -> Group:
         """Fill a dataclass from the options of the same names; the rest keep their defaults."""
@@ -127,9 +133,8 @@ class Preparation:
         given = as_paths(getattr(self, name))
         if not given:
             return []
-        if name in run.own_files:
-            own = list(run.own_files[name])
-        else:
+        own = list(run.own_files.get(name, ()))
+        if name not in run.own_files:  # the only run of -i
             (own,) = match_files(given, run.files[:1], f"--{name}")
         if not own:
             raise InputError(

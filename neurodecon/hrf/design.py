@@ -64,19 +64,35 @@ class Design:
         return Design(self.hrf, self.n_scans, tuple(self.echo_gains), self.block, scans)
 
     @cached_property
+    def kept(self) -> np.ndarray:
+        """True for the scans that count."""
+        kept = np.zeros(self.n_scans, bool)
+        kept[slice(None) if self._scans is None else self._scans] = True
+        return kept
+
+    @property
+    def n_kept(self) -> int:
+        return int(np.count_nonzero(self.kept))
+
+    @property
+    def n_kept_rows(self) -> int:
+        return self.n_kept * self.echo_gains.size
+
+    @cached_property
     def row_mask(self) -> np.ndarray:
         """1 for the rows that count, and 0 for the others."""
-        mask = np.zeros(self.n_scans)
-        mask[slice(None) if self._scans is None else self._scans] = 1.0
-        return np.tile(mask, self.echo_gains.size)
+        return np.tile(self.kept.astype(float), self.echo_gains.size)
+
+    @cached_property
+    def _toeplitz(self) -> np.ndarray:
+        padded = np.zeros(2 * self.n_scans - 1)
+        padded[self.n_scans - 1 : self.n_scans + self.reach] = self.hrf
+        return sliding_window_view(padded, self.n_scans)[:, ::-1]
 
     @cached_property
     def convolution(self) -> np.ndarray:
         """The (scans, scans) Toeplitz matrix of the HRF. Do not write to it."""
-        padded = np.zeros(2 * self.n_scans - 1)
-        padded[self.n_scans - 1 : self.n_scans + self.reach] = self.hrf
-        matrix = sliding_window_view(padded, self.n_scans)[:, ::-1]
-        return matrix if self._scans is None else matrix * self.row_mask[: self.n_scans, None]
+        return self._toeplitz if self._scans is None else self._toeplitz * self.kept[:, None]
 
     def matrix(self) -> np.ndarray:
         """The dense (rows, scans) matrix H."""
@@ -102,6 +118,10 @@ class Design:
     def respond(self, activity: np.ndarray) -> np.ndarray:
         """The first echo's BOLD, (scans, series), for an activity."""
         return self._filter(activity, transpose=False)
+
+    def respond_at_all_scans(self, activity: np.ndarray) -> np.ndarray:
+        """As `respond`, also at the scans that do not count."""
+        return _banded_product(self._toeplitz, self.reach, 0, activity)
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         """H x, (rows, series)."""
@@ -131,6 +151,11 @@ class Design:
     def last_echo(self, data: np.ndarray) -> np.ndarray:
         start = int(np.argmax(self.echo_gains)) * self.n_scans
         return data[start : start + self.n_scans]
+
+    def kept_last_echo(self, data: np.ndarray) -> np.ndarray:
+        """The rows in which the noise is measured."""
+        values = self.last_echo(data)
+        return values if self._scans is None else values[self.kept]
 
     def _sum_later(self, values: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(np.cumsum(values[::-1], axis=0)[::-1]) / self.step_height

@@ -19,6 +19,17 @@ def wavelet_noise(data: np.ndarray) -> np.ndarray:
     return _median(np.abs(details - _median(details)[:, None])) / _MAD_OF_UNIT_NORMAL
 
 
+def noise_floor(data: np.ndarray) -> np.ndarray:
+    """The white-noise variance per series of (scans, series), from the highest frequencies.
+
+    It is the median of the spectrum there, which the lines of a periodic design do not raise.
+    """
+    n_scans = len(data)
+    window = np.hanning(n_scans + 2)[1:-1]
+    spectrum = np.fft.rfft(np.multiply(data.T, window, order="C"))[:, n_scans // 3 :]
+    return _median(spectrum.real**2 + spectrum.imag**2) / (np.log(2) * (window @ window))
+
+
 def ar_noise(rng: np.random.Generator, shape: tuple[int, int], rho: float) -> np.ndarray:
     """Stationary AR(1) noise of variance 1 along the first axis."""
     noise = rng.standard_normal(shape)

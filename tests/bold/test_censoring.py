@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import save
+from helpers import load, run, save
 from one_run import N_SCANS, SHAPE, intensities, response
 
 from neurodecon.bold.acquisition import inspect_run
@@ -125,3 +125,41 @@ def test_censor_files_of_each_convention(tmp_path, caplog, name, header, values,
 def test_unclear_censor_files_are_refused(tmp_path, values, message):
     with pytest.raises(InputError, match=message):
         read_censor(write_column(tmp_path / "a.txt", values), N_SCANS)
+
+
+def test_a_regressor_of_one_volume_censors_it_and_a_censor_column_is_noticed(tmp_path, caplog):
+    spikes = write_column(tmp_path / "spikes.txt", np.eye(N_SCANS)[:, DROPPED])
+    np.testing.assert_array_equal(
+        prepared(tmp_path, intensities(), regressors=spikes).kept, ~DROPPED
+    )
+    assert "--censor" not in caplog.text
+    prepared(tmp_path, intensities(), regressors=write_column(tmp_path / "a.txt", ~DROPPED))
+    assert "give it with --censor" in caplog.text
+
+
+CUT = ("--high-pass", 0, "--no-report", "-j", 1)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ("sparse", "--criterion", "bic", "--debias"),
+        ("sparse", "--criterion", "mad_update", "--block"),
+        ("sparse", "--criterion", "eigval", "--group", 0.3, "--tol", 1e-12),
+        ("stability", "--n-surrogates", 4, "--n-lambdas", 5),
+    ],
+)
+def test_censoring_the_end_of_a_run_equals_cutting_it_off(tmp_path, flags):
+    values = intensities()
+    values[..., 70:] += np.random.default_rng(1).normal(0, 300, (*SHAPE, 20))
+    censor = write_column(tmp_path / "censor.1D", np.arange(N_SCANS) < 70)
+    for name, data, own in (("whole", values, ["--censor", censor]), ("cut", values[..., :70], [])):
+        common = "-i", save(tmp_path / f"{name}.nii.gz", data), "-d", tmp_path / name, *CUT
+        run(*flags, *common, *own)
+        if flags[0] == "stability":  # the censoring is repeated from the AUC's sidecar
+            run("auc-to-estimates", *common)
+    whole, cut = (load(tmp_path / name, "*Activity_bold.nii.gz") for name in ("whole", "cut"))
+    assert cut.any()
+    np.testing.assert_allclose(whole[..., :70], cut, atol=1e-4)
+    for name in ("*stat-noise*.nii.gz", "*stat-r2*.nii.gz"):
+        np.testing.assert_allclose(*(load(tmp_path / n, name) for n in ("whole", "cut")), 1e-4)

@@ -11,15 +11,15 @@ import numpy as np
 from neurodecon.errors import InputError
 from neurodecon.hrf.stimuli import Stimuli, join_stimuli
 from neurodecon.io.bids.events import read_events, usable_events
-from neurodecon.io.bids.names import bare_name
+from neurodecon.io.bids.run_events import condition_name, is_empty, match_event_files
+from neurodecon.io.bids.run_files import fill_template, is_template, owners
 from neurodecon.io.formats.tables import COMMENT_MARK, read_table
-from neurodecon.io.formats.text import read_text, require_file
+from neurodecon.io.formats.text import read_text
 
 log = logging.getLogger(__name__)
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _AFNI_EVENT = re.compile(rf"({_NUMBER})(?:\*({_NUMBER}))?(?::({_NUMBER}))?")
-_RUN_NUMBER = re.compile(r"(?<![a-z])run[-_]?(\d+)", re.I)
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,8 @@ class _Condition:
 
 
 def _rows(path: Path) -> list[list[str]]:
+    if is_empty(path):
+        return []
     lines = (re.split(COMMENT_MARK, line)[0].split() for line in read_text(path).splitlines())
     return [cells for cells in lines if cells]
 
@@ -66,22 +68,47 @@ def _afni_run(path: Path, cells: list[str]) -> np.ndarray:
     return values[:0] if len(values) == 1 and values[0, 0] == -1 else values
 
 
+def _refuse_samples(path: Path, onsets: np.ndarray) -> None:
+    """FSL's one-column files and AFNI's -stim_file have a value per volume, and no onsets."""
+    if onsets.size > 4 and 2 * np.unique(onsets).size < onsets.size:
+        raise InputError(
+            f"{path} repeats a few values, so it seems to hold one per volume, such as 0 and 1. "
+            "Expected onsets in seconds."
+        )
+
+
+def _fsl_events(path: Path, n_runs: int) -> np.ndarray | None:
+    """The events in a file of three columns; None if those are three AFNI onsets per run."""
+    values = read_table(path, header=False).matrix(allow_missing=True)
+    rows_rise = (np.diff(values) > 0).all()
+    if path.suffix.lower() == ".1d":
+        has_one_weight = len(values) > 1 and np.ptp(values[:, 2]) == 0
+        if rows_rise or (len(values) == n_runs and not has_one_weight):
+            return None
+    elif rows_rise:
+        raise InputError(
+            f"{path} may hold FSL's three columns, or three AFNI onsets per run. For AFNI, "
+            "name it *.1D; for FSL, add a row of zeros."
+        )
+    if np.isnan(values[:, 2]).any():
+        raise InputError(f"{path} lacks a weight in its third column; use 1 for plain events.")
+    if values.any() and np.isin(values, (0, 1)).all():
+        _refuse_samples(path, values[:, 0])
+    return values[values[:, 2] != 0]
+
+
 def _read_condition(path: Path, n_runs: int) -> _Condition:
     rows = _rows(path)
+    if not rows:
+        return _Condition(path, [np.zeros((0, 3))])
     is_marked = any("*" in cell or ":" in cell for row in rows for cell in row)
-    is_afni_name = path.suffix.lower() == ".1d"
     widths = {len(re.split(r"[\s;]+" if len(row) > 1 else "[,;]", " ".join(row))) for row in rows}
-    if not is_marked and widths == {3} and not (is_afni_name and len(rows) == n_runs):
-        values = read_table(path).matrix(allow_missing=True)
-        if len(values) == n_runs and (np.diff(values) > 0).all():
-            raise InputError(
-                f"{path} may hold FSL's three columns, or three AFNI onsets per run. For AFNI, "
-                "name it *.1D; for FSL, add a row of zeros."
-            )
-        if np.isnan(values[:, 2]).any():
-            raise InputError(f"{path} lacks a weight in its third column; use 1 for plain events.")
-        return _Condition(path, [values[values[:, 2] != 0]])
+    if not is_marked and widths == {3} and (events := _fsl_events(path, n_runs)) is not None:
+        return _Condition(path, [events])
     runs = [_afni_run(path, cells) for cells in rows]
+    _refuse_samples(
+        path, np.concatenate(runs)[:, 0] if widths == {1} and not is_marked else runs[0][:, 0]
+    )
     if n_runs == 1 and widths == {1}:
         runs = [np.concatenate(runs)]
     if len(runs) != n_runs:
@@ -94,30 +121,6 @@ def _read_condition(path: Path, n_runs: int) -> _Condition:
     return _Condition(path, runs)
 
 
-def _run_number(path: Path) -> int | None:
-    numbers = _RUN_NUMBER.findall(path.name) or _RUN_NUMBER.findall(path.parent.name)
-    return int(numbers[-1]) if numbers else None
-
-
-def _per_run(paths: Sequence[Path], recordings: Sequence[Path]) -> list[list[Path]]:
-    """Which of these files, each about one run, belong to each run."""
-    if len(paths) <= 1 or len(recordings) == 1:
-        return [list(paths)] * len(recordings)
-    numbers, wanted = ([_run_number(path) for path in files] for files in (paths, recordings))
-    if None not in numbers:
-        if None in wanted and len(set(numbers)) == len(wanted):
-            wanted = sorted(set(numbers), key=lambda number: number or 0)
-        if len(set(wanted)) == len(wanted) and set(numbers) <= set(wanted):
-            return [[p for p, n in zip(paths, numbers, strict=True) if n == w] for w in wanted]
-    if len(paths) != len(recordings):
-        raise InputError(
-            f"--events gives {len(paths)} files for {len(recordings)} runs. Give one per run, or "
-            "put the run's number in each name, as in faces_run-1.txt."
-        )
-    log.info("The event files are matched with the runs in the order given.")
-    return [[path] for path in paths]
-
-
 def read_bids_stimuli(path: Path, run_end: float) -> Stimuli:
     """A `modulation` column, as in nilearn, weighs the events."""
     events = read_events(path, run_end)
@@ -127,29 +130,32 @@ def read_bids_stimuli(path: Path, run_end: float) -> Stimuli:
     return Stimuli(events.onsets, events.durations, np.array(events.trial_types, str), weights)
 
 
-def _condition_name(path: Path) -> str:
-    return re.sub("_+", "_", _RUN_NUMBER.sub("", bare_name(path))).strip("_-. ") or "event"
-
-
 def read_stimuli(
     paths: Sequence[Path], recordings: Sequence[Path], run_ends: Sequence[float]
 ) -> list[Stimuli]:
     """Each run's events, from the files of `--events`. `recordings` has one file per run."""
-    for path in paths:
-        require_file(path)
-    conditions = {p: _read_condition(p, len(recordings)) for p in paths if not _is_table(p)}
-    spanning = [p for p in paths if p in conditions and len(conditions[p].runs) > 1]
-    own_files = _per_run([path for path in paths if path not in spanning], recordings)
-    runs = []
+    plain = [path for path in paths if not is_template(path)]
+    conditions = {
+        path: _read_condition(path, 1 if len(indices) == 1 else len(recordings))
+        for path, indices in zip(plain, owners(plain, recordings), strict=True)
+        if not _is_table(path) and (indices or len(plain) == 1)
+    }
+    spanning = [path for path, condition in conditions.items() if len(condition.runs) > 1]
+    others = [path for path in paths if path not in spanning]
+    tables = {path for path in others if _is_table(fill_template(path, recordings[0], "--events"))}
+    own_files, runs = match_event_files(others, tables, recordings), []
     for index, (files, end) in enumerate(zip(own_files, run_ends, strict=True)):
-        tables = [path for path in files if path not in conditions]
-        if len(tables) > 1:
+        own_tables = list(filter(_is_table, files))
+        if len(own_tables) > 1:
             raise InputError(
-                f"{tables[0]} and {tables[1].name} are both events of {recordings[index].name}. "
-                "Give one table per run."
+                f"{own_tables[0]} and {own_tables[1].name} are both events of "
+                f"{recordings[index].name}. Give one table per run."
             )
-        parts = [read_bids_stimuli(path, end) for path in tables]
-        for path in (path for path in (*spanning, *files) if path in conditions):
-            parts.append(conditions[path].stimuli(index, _condition_name(path), end))
+        if not files and not spanning:
+            log.warning("No file of --events belongs to %s, by its name.", recordings[index].name)
+        parts = [read_bids_stimuli(path, end) for path in own_tables]
+        for path in (path for path in (*spanning, *files) if path not in own_tables):
+            condition = conditions.get(path) or _read_condition(path, 1)
+            parts.append(condition.stimuli(index, condition_name(path), end))
         runs.append(join_stimuli(parts))
     return runs

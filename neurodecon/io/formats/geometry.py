@@ -42,6 +42,14 @@ class Geometry(ABC):
     def matches(self, other: "Geometry") -> bool:
         """Whether position i means the same place in both."""
 
+    def whole_bytes(self, n_frames: int) -> int:
+        """The memory that reading or writing a series takes, in formats that cannot stream."""
+        return 12 * n_frames * self.size
+
+    def read_labels(self, path: Path) -> np.ndarray:
+        """As `read`, in a precision that holds any 32-bit label."""
+        return self.read(path)
+
     def label_names(self, path: Path) -> dict[int, str]:
         """The names that an atlas file itself gives its labels."""
         return {}

@@ -12,10 +12,15 @@ import numpy as np
 from neurodecon.hrf.design import Design
 from neurodecon.solvers.compiled import inline, kernel
 from neurodecon.solvers.lasso.skyline import BandedGram, banded_gram, factor_rows, substitute_back
+from neurodecon.solvers.noise import noise_floor
 from neurodecon.solvers.simd import LANES, largest, load, splat, store, where_greater
 
-# The search ends once the criterion is this many times log n above its best.
-_PATIENCE = 25
+# The search may end once the criterion is this many times log n above its best, λ has fallen to
+# this share of the best knot's, and `_may_recover` sees no way back. Events of one size enter at
+# nearly the same λ, and each costs its penalty before the residual begins to fall.
+_PATIENCE, _LAMBDA_FALL = 20, 0.7
+# Autocorrelated noise leaves a residual of up to this many times the noise floor.
+_NEAR_THE_FLOOR = 4.0
 # Knots and coefficients below this share of the largest are rounding error.
 _ROUNDING = 1e-12
 
@@ -92,6 +97,18 @@ def _next_knot(knots: np.ndarray, peaks: np.ndarray) -> tuple[float, int]:
     return knot, scan
 
 
+@inline
+def _may_recover(
+    margin: float, penalty: float, n_rows: int, rss: float, floor: float, needed: float
+) -> bool:
+    """Whether a fall of `rss` to the noise `floor` would win back the criterion's `margin`.
+
+    Near the floor, the fall has to pay for the further coefficients that are `needed` for it.
+    """
+    cost = penalty * needed if rss < _NEAR_THE_FLOOR * floor else 0.0
+    return n_rows * np.log(max(rss, 1e-300) / max(floor, 1e-300)) > margin + cost
+
+
 @kernel
 def _follow(
     gram: BandedGram,
@@ -100,7 +117,10 @@ def _follow(
     energies: np.ndarray,
     stop_lambdas: np.ndarray,
     stop_rss: np.ndarray,
+    n_kept: int,
     n_rows: int,
+    floors: np.ndarray,
+    lone_curvature: float,
     penalty: float,
     max_steps: int,
     coef: np.ndarray,
@@ -150,9 +170,16 @@ def _follow(
                 size -= 1
             if penalty > 0:
                 score = n_rows * np.log(max(rss, 1e-15 * energies[v], 1e-300)) + penalty * size
-                keep = score < best and 2 * size <= n_scans
+                keep = score < best and 2 * size <= n_kept
                 best = min(best, score)
-                finished = finished or score > best + patience or 2 * size > n_scans
+                finished = finished or 2 * size > n_kept
+                if not finished and score > best + patience and lam < _LAMBDA_FALL * lambdas[v]:
+                    # Freed of shrinkage, a coefficient takes λ² times its curvature off the RSS.
+                    each = 2 * lam * lam * max(curvature / max(size, 1), lone_curvature)
+                    needed = max(rss - lam * lam * curvature - floors[v], 0.0) / each
+                    finished = not _may_recover(
+                        score - best, penalty, n_rows, rss, floors[v], needed
+                    )
             if keep:
                 lambdas[v] = lam
                 for t in range(n_scans):
@@ -225,6 +252,8 @@ def follow_path(
     n_series = data.shape[1]
     coef = np.zeros((n_series, design.n_scans))
     lambdas, converged = np.zeros(n_series), np.zeros(n_series, bool)
+    data = data if design.kept.all() else data * design.row_mask[:, None]
+    floors = noise_floor(design.kept_last_echo(data)) if penalty else np.zeros(n_series)
     _follow(
         banded_gram(design),
         bool(positive),
@@ -232,7 +261,10 @@ def follow_path(
         np.einsum("tv,tv->v", data, data, dtype=float),
         np.zeros(n_series) if stop_lambdas is None else stop_lambdas,
         np.full(n_series, -np.inf) if stop_rss is None else stop_rss,
-        design.n_rows,
+        design.n_kept,
+        design.n_kept_rows,
+        design.n_kept_rows * floors,
+        design.step_height**2 / design.activity_gram.diagonal().max(),
         float(penalty),
         max_steps or 50 * design.n_scans,
         coef,

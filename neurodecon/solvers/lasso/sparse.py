@@ -69,7 +69,7 @@ def _match_noise(
         design,
         data,
         stop_lambdas=floor,
-        stop_rss=design.n_rows * noise**2,
+        stop_rss=design.n_kept_rows * noise**2,
         positive=positive,
         max_steps=max_steps,
     )
@@ -83,17 +83,17 @@ def voxel_lambdas(
     """Each series' λ under a noise-based criterion; `n_joint` series are solved together."""
     if settings.criterion == "pcg":
         return settings.pcg * np.abs(design.correlate(data)).max(axis=0)
-    noise = wavelet_noise(design.last_echo(data))
+    noise = wavelet_noise(design.kept_last_echo(data))
     if settings.criterion == "mad_update":
         positive = settings.positive and not design.block
         return _match_noise(design, data, noise, positive, None).lambdas
-    log_scans = np.log(design.n_scans)
+    log_scans = np.log(design.n_kept)
     multiples = {
         "mad": 1.0,
         "factor": settings.factor,
         "ut": np.sqrt(2 * log_scans),
         "lut": np.sqrt(2 * log_scans - np.log(1 + 4 * log_scans)),
-        "eigval": np.sqrt(design.n_rows) + np.sqrt(n_joint),
+        "eigval": np.sqrt(design.n_kept_rows) + np.sqrt(n_joint),
     }
     return multiples[settings.criterion] * noise
 
@@ -104,10 +104,10 @@ def solve_voxels(
     """Solve each series of (rows, series) by itself, before any debiasing."""
     positive, max_steps = settings.positive and not design.block, settings.max_iter
     if settings.criterion in PATH_CRITERIA:
-        penalty = np.log(design.n_rows) if settings.criterion == "bic" else 2.0
+        penalty = np.log(design.n_kept_rows) if settings.criterion == "bic" else 2.0
         return follow_path(design, data, penalty=penalty, positive=positive, max_steps=max_steps)
     if settings.criterion == "mad_update" and weights is None:
-        noise = wavelet_noise(design.last_echo(data))
+        noise = wavelet_noise(design.kept_last_echo(data))
         return _match_noise(design, data, noise, positive, max_steps)
     lambdas = voxel_lambdas(design, data, settings) / (1.0 if weights is None else weights)
     # Noise-free series have σ = 0, where the problem has no unique solution.

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from neurodecon.bold.acquisition import Acquisition
-from neurodecon.engine.settings import Options, Preparation
+from neurodecon.bold.prepared import Bold
+from neurodecon.engine.settings import PER_RUN_OPTIONS, Options, Preparation, as_paths
 from neurodecon.errors import InputError
 from neurodecon.hrf.canonical import NAMED_HRFS
 from neurodecon.io.bids.names import bare_name
@@ -59,7 +60,7 @@ def _flag(name: str) -> str:
 
 def _is_file_setting(name: str, value: Any) -> bool:
     is_hrf_file = name == "hrf_model" and value not in NAMED_HRFS
-    return is_hrf_file or (name in ("regressors", "atlas") and value is not None)
+    return is_hrf_file or (name in (*PER_RUN_OPTIONS, "atlas") and value is not None)
 
 
 @dataclass(frozen=True)
@@ -103,18 +104,26 @@ class AucSource:
     def repeat(self, run: Run, options: Options) -> tuple[Run, Options]:
         """The run and the options, with what the AUC was computed with filled in."""
         recorded, values = self.sidecar.get("Parameters", {}), dict(options.values)
+        if recorded and "censor" not in recorded:
+            # The first release did not censor, and took no start time from a header.
+            recorded = recorded | {"censor": None, "fd_threshold": None}
+            starts = {open_recording(run.files[0]).metadata.get("StartTime")} - {None}
+            if starts - {self.sidecar.get("StartTime")}:
+                recorded["start_time"] = self.sidecar.get("StartTime")
         for name in filter(recorded.__contains__, _REPEATED):
             if name in options.given:
                 if not self._agrees(name, recorded[name], values[name]):
                     raise self._conflict(name, recorded[name], values[name])
             elif _is_file_setting(name, recorded[name]):
-                path = Path(recorded[name])
-                if not path.exists():
+                paths = as_paths(recorded[name])
+                if missing := [path for path in paths if not path.exists()]:
                     raise InputError(
-                        f"{self.path} was computed with {path}, which is no longer there. "
+                        f"{self.path} was computed with {missing[0]}, which is no longer there. "
                         f"Give its new place with {_flag(name)}."
                     )
-                values[name] = recorded[name] if name == "hrf_model" else path
+                files = paths[0] if len(paths) == 1 else paths
+                values[name] = recorded[name] if name == "hrf_model" else files
+                run = replace(run, own_files=run.own_files | {name: tuple(paths)})
             elif name == "echo_times" and recorded[name]:
                 values[name] = self._echo_times(run)
             else:
@@ -130,7 +139,8 @@ class AucSource:
             return True
         if _is_file_setting(name, was) and _is_file_setting(name, now):
             # A file may have moved; `check` compares its content with the record.
-            return self.record is not None or Path(was).resolve() == Path(now).resolve()
+            places = [{path.resolve() for path in as_paths(files)} for files in (was, now)]
+            return self.record is not None or places[0] <= places[1]
         if name == "confounds":
             return set(was) - {"none"} == set(now) - {"none"}
         return now == was or (name in _SETTLED and now == self.sidecar.get(_SETTLED[name]))
@@ -164,7 +174,8 @@ class AucSource:
             if was.shape != now.shape or not np.allclose(was, now, rtol=1e-4):
                 raise self._conflict(name, self.sidecar.get(key), str(actual[name]))
         run = acquisition.run
-        settings = [preparation.regressors, preparation.atlas, *hrf.files(run)]
+        settings = [preparation.atlas, *hrf.files(run)]
+        settings += [file for name in PER_RUN_OPTIONS for file in preparation.files_of(run, name)]
         # Only smoothing and averaging carry one voxel's place in the mask over to another.
         settings += [run.mask] if preparation.smoothing_fwhm or preparation.atlas else []
         for file in filter(None, settings):
@@ -173,7 +184,8 @@ class AucSource:
                     f"{file} is not the file that {self.path.name} was computed with. Give that "
                     "one, or run stability again."
                 )
-        data = [*run.files, *([run.confounds_file()] if preparation.confounds else [])]
+        uses_table = preparation.confounds or preparation.fd_threshold
+        data = [*run.files, run.confounds_file() if uses_table else None]
         for file in filter(None, data):
             if not self._was_input(file):
                 message = f"{self.path} was computed from other data than {file.name}."
@@ -187,15 +199,20 @@ class AucSource:
         singles = (replace(self.record, inputs=[entry]) for entry in self.record.inputs)
         return any(not single.differences(single.method, {}, [file]) for single in singles)
 
-    def check_prepared(self, dummy_scans: int, scale: str) -> None:
+    def check_prepared(self, bold: Bold) -> None:
         """Refuse automatic choices that came out differently this time."""
-        for name, now in (("dummy_scans", dummy_scans), ("scale", scale)):
+        for name, now in (("dummy_scans", bold.n_dummies), ("scale", bold.scale)):
             was = self.sidecar.get(_SETTLED[name], now)
             if was != now:
                 raise InputError(
                     f"{self.path} was computed with {_flag(name)} {was}, and auto now gives {now}. "
                     f"Give {_flag(name)} {was}."
                 )
+        if self.sidecar and self.sidecar.get("CensoredVolumes", []) != bold.censored_volumes:
+            log.warning(
+                "%s was computed with other volumes censored than now. Run stability again.",
+                self.path.name,
+            )
 
     def coverage(self, geometry: Geometry) -> np.ndarray | None:
         """Per position, whether the AUC was computed there; None if that is not on record."""

@@ -170,10 +170,12 @@ class ThresholdRule:
         quiet = quiet if usable.all() else quiet[:, usable]
         sample = quiet[:, :: 1 + quiet.shape[1] // _SAMPLE_SERIES].copy()
         by_scan = self.strategy == "time"
+        scans = "scans" if bold.kept.all() else "uncensored scans"
+        quiet = quiet if by_scan or bold.kept.all() else quiet[bold.kept]
         values = np.percentile(quiet, self.threshold, 1 if by_scan else None, overwrite_input=True)
         description = (
             f"percentile {self.threshold:g} of the AUC in {np.count_nonzero(usable):,} "
             f"{bold.geometry.noun} of {name or 'the mask'}, taken "
-            f"{'scan by scan' if by_scan else 'over all scans'}"
+            f"{'scan by scan' if by_scan else f'over all {scans}'}"
         )
         return Thresholds(auc, np.reshape(values, (-1, 1)), description, sample if name else None)

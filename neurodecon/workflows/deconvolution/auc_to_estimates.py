@@ -10,7 +10,7 @@ import numpy as np
 
 from neurodecon.bold.acquisition import Acquisition
 from neurodecon.bold.chunks import Arrays, Fits, fit_in_chunks
-from neurodecon.bold.illustration import carpet_columns, describe_preparation
+from neurodecon.bold.illustration import carpet_columns, describe_joint_echoes, describe_preparation
 from neurodecon.bold.prepared import Bold
 from neurodecon.engine.job import Context, Job, Plan
 from neurodecon.engine.settings import Options, Preparation, Selection
@@ -52,6 +52,9 @@ def make_jobs(options: Options) -> list[Job]:
             f"--auc {given} is one run's AUC, and {len(runs)} runs are selected. Give the folder "
             "that stability wrote to, or select one run."
         )
+    if given and given.is_file():
+        options.warn_unused(["auc_label"], "when --auc names the file")
+    options.warn_unused(["seed"], "here: nothing is drawn at random")
     return [_make_job(run, options) for run in runs]
 
 
@@ -70,6 +73,12 @@ def _make_job(run: Run, options: Options) -> Job:
         run, options = auc.repeat(run, options)
     except InputError as error:
         return _Refused(run.name, run.folder, str(error))
+    if options["block"]:
+        options.warn_unused(["group_distance"], "in the block model")
+    else:
+        options.warn_unused(["innovation_distance"], "without the block model")
+        if not options["group"]:
+            options.warn_unused(["group_distance"], "without --group")
     preparation, hrf = options.build(Preparation), options.build(HrfChoice)
     return EstimatesJob(
         run, preparation, hrf, auc, options.build(ThresholdRule), options.build(Refit)
@@ -102,8 +111,9 @@ def fit_chunk(
     nuisance: np.ndarray,
     auc: np.ndarray,
     threshold: np.ndarray,
+    scans: np.ndarray | None = None,
 ) -> Arrays:
-    design = cached_design(hrf, len(nuisance), echo_times, refit.block)
+    design = cached_design(hrf, len(nuisance), echo_times, refit.block, scans)
     thresholded = np.where(auc > threshold, auc, 0)
     kept = thresholded > 0
     if refit.block:
@@ -136,7 +146,7 @@ class EstimatesJob(DeconvolutionJob):
         return chunked_plan(acquisition, outputs, 5 * self.rule.check(acquisition))
 
     def fit(self, context: Context, bold: Bold, hrfs: Hrfs) -> None:
-        self.auc.check_prepared(bold.n_dummies, bold.scale)
+        self.auc.check_prepared(bold)
         coverage = self.auc.coverage(bold.geometry)
         if coverage is not None and not coverage[bold.layout.positions].all():
             bold = self._within(bold, coverage)
@@ -149,7 +159,11 @@ class EstimatesJob(DeconvolutionJob):
             "threshold": np.broadcast_to(values, (len(values), bold.n_series)),
         }
         fit = partial(
-            fit_chunk, echo_times=bold.echo_times, refit=self.refit, nuisance=bold.nuisance
+            fit_chunk,
+            echo_times=bold.echo_times,
+            refit=self.refit,
+            nuisance=bold.nuisance,
+            scans=bold.kept,
         )
         fits = fit_in_chunks(context, bold, fit, hrfs=hrfs, extras=extras)
         kept = fits.maps.pop("kept")
@@ -190,8 +204,9 @@ class EstimatesJob(DeconvolutionJob):
         elif self.refit.group:
             fitted += f", with one for scans at most {self.refit.group_distance} apart"
         return (
-            f"{describe_preparation(bold)} The response was modelled by {hrfs.description}. Scans "
-            "were kept where the area under the stability path (AUC) exceeded "
+            f"{describe_preparation(bold)} The response was modelled by {hrfs.description}."
+            f"{describe_joint_echoes(bold)} "
+            "Scans were kept where the area under the stability path (AUC) exceeded "
             f"{thresholds.description}. {fitted}."
         )
 
@@ -210,5 +225,5 @@ class EstimatesJob(DeconvolutionJob):
             f"are those of an even sample of the {noun}.",
         )
         illustrate_estimate(report, bold, fits)
-        papers = ["stability", "joint", "block"]
+        papers = ["stability", "joint", *["block"] * self.refit.block]
         report.set_methods(self.describe_method(bold, hrfs, thresholds), papers)

@@ -77,6 +77,8 @@ class HrfChoice:
         return [] if self.hrf_model in NAMED_HRFS else [Path(self.hrf_model)]
 
     def check(self, acquisition: Acquisition) -> None:
+        if self.hrf_model in NAMED_HRFS and self.hrf_step is not None:
+            log.warning("--hrf-step has no effect on the named HRF %s.", self.hrf_model)
         if not self.is_fitted:
             self._sample(acquisition)
             return

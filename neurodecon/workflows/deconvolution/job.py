@@ -1,12 +1,13 @@
 """What the deconvolution commands share: the job, the results per chunk, and their outputs."""
 
 import logging
+import weakref
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from neurodecon.bold.chunks import Arrays, Fits
 from neurodecon.bold.prepared import Bold, load_bold
 from neurodecon.bold.writing import describe_run, write_series, write_status
 from neurodecon.engine.job import Context, Job, Plan
-from neurodecon.engine.logs import muted
-from neurodecon.engine.settings import Preparation
+from neurodecon.engine.logs import Message, replay, with_messages
+from neurodecon.engine.settings import PER_RUN_OPTIONS, Preparation
 from neurodecon.hrf.design import Design
 from neurodecon.io.bids.runs import Run
 from neurodecon.io.formats.regions import Regions
@@ -36,6 +37,9 @@ class DeconvolutionJob(Job):
     preparation: Preparation
     hrf: HrfChoice
 
+    # Only the latest is kept: a dataset has thousands of jobs, and surfaces are read whole.
+    _inspected: ClassVar[tuple[weakref.ref[Job], Acquisition, list[Message]] | None] = None
+
     def __post_init__(self) -> None:
         self.name, self.folder = self.source.name, self.source.folder
 
@@ -43,16 +47,31 @@ class DeconvolutionJob(Job):
         return input_files(self.source, self.preparation) + self.hrf.files(self.source)
 
     def parameters(self) -> dict[str, Any]:
-        return asdict(self.preparation) | asdict(self.hrf)
+        # Of files that are given per run, the run's own: other runs' do not change its results.
+        own = {name: self.preparation.files_of(self.source, name) for name in PER_RUN_OPTIONS}
+        files = {
+            name: paths[0] if len(paths) == 1 else paths or None for name, paths in own.items()
+        }
+        return asdict(self.preparation) | files | asdict(self.hrf)
+
+    def _inspection(self) -> tuple[Acquisition, list[Message]]:
+        """What the run's headers tell and what they gave cause to say, shared by check and run."""
+        latest = DeconvolutionJob._inspected
+        if latest is None or latest[0]() is not self:
+            latest = weakref.ref(self), *with_messages(inspect_run, self.source, self.preparation)
+            DeconvolutionJob._inspected = latest
+        return latest[1:]
 
     def check(self) -> Plan:
-        acquisition = inspect_run(self.source, self.preparation)
+        acquisition, messages = self._inspection()
+        replay(messages)
+        if len(self.preparation.echo_times) == 1:
+            log.warning("--echo-times has no effect on a run of one echo.")
         self.hrf.check(acquisition)
         return self.plan(acquisition)
 
     def run(self, context: Context) -> None:
-        with muted():  # the check has just said it all
-            acquisition = inspect_run(self.source, self.preparation)
+        acquisition, DeconvolutionJob._inspected = self._inspection()[0], None
         bold = load_bold(acquisition, self.preparation, context.scratch, context.n_jobs)
         describe_run(context, bold)
         self.fit(context, bold, self.hrf.resolve(bold))
@@ -69,12 +88,10 @@ def chunked_plan(acquisition: Acquisition, outputs: list[str], shared_bytes: flo
     """The plan of a method that works in chunks, and holds `shared_bytes` besides."""
     n_scans, geometry = acquisition.timing.n_frames, acquisition.geometry
     chunk = 8 * acquisition.n_rows * min(TILE_WIDTH, acquisition.n_series)
-    # Surface formats are read and written whole.
-    whole = 0 if geometry.series_extension == ".nii.gz" else 12 * n_scans * geometry.size
     return Plan(
         outputs,
         shared_bytes=shared_bytes + 8 * 4 * n_scans**2 + 64 * geometry.size,
-        thread_bytes=max(12 * chunk + 8 * 2 * n_scans**2, 80e6 + whole),
+        thread_bytes=max(12 * chunk + 8 * 2 * n_scans**2, 80e6 + geometry.whole_bytes(n_scans)),
         as_tables=isinstance(geometry, Regions),
         n_echoes=len(acquisition.recordings),
     )
@@ -91,7 +108,7 @@ def describe_estimate(
 ) -> Arrays:
     """One chunk's results for the solver's (scans, series) solution `coef`."""
     activity = design.activity(coef)
-    fitted = design.respond(activity)
+    fitted = design.respond_at_all_scans(activity)
     # The data lack their mean and drifts, so the fit is judged without them too.
     visible = fitted - nuisance @ (nuisance.T @ fitted)
     gain = design.echo_gains @ design.echo_gains
@@ -99,7 +116,7 @@ def describe_estimate(
     results = {
         "activity": activity,
         "fitted": fitted,
-        "noise": wavelet_noise(design.last_echo(data)),
+        "noise": wavelet_noise(design.kept_last_echo(data)),
         "r2": explained / np.maximum(np.einsum("tv,tv->v", data, data), np.finfo(float).tiny),
     }
     return results | ({"innovation": coef} if design.block else {})

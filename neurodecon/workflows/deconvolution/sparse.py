@@ -10,7 +10,7 @@ import numpy as np
 
 from neurodecon.bold.acquisition import Acquisition
 from neurodecon.bold.chunks import Arrays, Fits, fit_in_chunks
-from neurodecon.bold.illustration import describe_preparation
+from neurodecon.bold.illustration import describe_joint_echoes, describe_preparation
 from neurodecon.bold.prepared import Bold
 from neurodecon.engine.job import Context, Job, Plan
 from neurodecon.engine.settings import Options, Preparation, Selection
@@ -57,7 +57,10 @@ def make_jobs(options: Options) -> list[Job]:
     default = "factor" if options["group"] > 0 else "bic" if block else "adaptive"
     criterion = options["criterion"] or default
     if criterion == "adaptive":
-        return make_adaptive_jobs(options)
+        # Scripts for pySPFM spell out these defaults, which ask for nothing.
+        idle = [n for n in ("factor", "pcg") if options[n] == getattr(SparseSettings, n)]
+        options.warn_unused(idle, "under criterion adaptive")
+        return make_adaptive_jobs(Options(options.values, options.given.difference(idle)))
     if "false_positive_rate" in options.given:
         raise InputError(
             f"--false-positive-rate needs criterion adaptive; {criterion} does not control false "
@@ -65,6 +68,10 @@ def make_jobs(options: Options) -> list[Job]:
         )
     settings = options.build(SparseSettings, criterion=criterion)
     settings.check(block, weights is not None)
+    unused = [name for name in ("factor", "pcg", "seed", "neighbourhood") if name != criterion]
+    options.warn_unused(unused, f"under criterion {criterion}")
+    if not settings.group:
+        options.warn_unused(["tol"], "without --group, as each series is solved exactly")
     preparation, hrf = options.build(Preparation), options.build(HrfChoice)
     if settings.group > 0:
         hrf.require_single("--group")
@@ -80,12 +87,13 @@ def fit_chunk(
     block: bool,
     settings: SparseSettings,
     nuisance: np.ndarray,
+    kept: np.ndarray | None = None,
     weights: np.ndarray | None = None,
     coef: np.ndarray | None = None,
     **solved: np.ndarray,
 ) -> Arrays:
     """Solve a chunk, or finish the `coef` that a joint fit found for it."""
-    design = cached_design(hrf, len(nuisance), echo_times, block)
+    design = cached_design(hrf, len(nuisance), echo_times, block, kept)
     if coef is None:
         coef, solved["lambda"], solved["converged"] = solve_voxels(design, data, settings, weights)
     coef = debiased(design, data, coef, settings, nuisance)
@@ -136,6 +144,7 @@ class SparseJob(DeconvolutionJob):
             block=self.block,
             settings=self.settings,
             nuisance=bold.nuisance,
+            kept=bold.kept,
         )
         fits = fit_in_chunks(context, bold, fit, hrfs=hrfs, extras=extras)
         drawing = (
@@ -146,7 +155,7 @@ class SparseJob(DeconvolutionJob):
     def _solve_together(
         self, context: Context, bold: Bold, hrf: np.ndarray, weights: np.ndarray | None
     ) -> Arrays:
-        design = cached_design(hrf, bold.n_scans, bold.echo_times, self.block)
+        design = cached_design(hrf, bold.n_scans, bold.echo_times, self.block, bold.kept)
         data = bold.matrix(n_jobs=context.n_jobs)
         with gap_progress(context.name, self.settings.tol) as on_check:
             joint, lam = solve_together(
@@ -170,7 +179,8 @@ class SparseJob(DeconvolutionJob):
         target = "changes of activity (the block model) were" if self.block else "activity was"
         choice = _CHOICE_OF_LAMBDA[settings.criterion].format(**asdict(settings))
         text = (
-            f"{describe_preparation(bold)} The response was modelled by {hrfs.description}. "
+            f"{describe_preparation(bold)} The response was modelled by {hrfs.description}."
+            f"{describe_joint_echoes(bold)} "
             f"Sparse {target} estimated without task timing, with the penalty λ chosen {choice}."
         )
         if settings.group > 0:
@@ -186,5 +196,10 @@ class SparseJob(DeconvolutionJob):
 
     def _report(self, report: Report, bold: Bold, hrfs: Hrfs, fits: Fits) -> None:
         illustrate_estimate(report, bold, fits)
-        papers = ["sparse", "review", "block", *["joint"] * (self.settings.group > 0)]
+        papers = [
+            "sparse",
+            "review",
+            *["block"] * self.block,
+            *["joint"] * (self.settings.group > 0),
+        ]
         report.set_methods(self.describe_method(bold, hrfs), papers)

@@ -14,6 +14,7 @@ from neurodecon.bold.chunks import Arrays, Fits, fit_in_chunks
 from neurodecon.bold.illustration import (
     add_maps,
     carpet_columns,
+    describe_joint_echoes,
     describe_preparation,
     series_name,
 )
@@ -39,6 +40,11 @@ def make_jobs(options: Options) -> list[Job]:
     preparation, hrf = options.build(Preparation), options.build(HrfChoice)
     if settings.group > 0:
         hrf.require_single("--group")
+    else:
+        options.warn_unused(["tol"], "without --group, as each series is solved exactly")
+    if settings.subsample_fraction == 1:
+        options.warn_unused(["seed", "n_surrogates"], "when every subsample holds all scans")
+    options.warn_unused(["threshold"], "here: the whole AUC is written, for auc-to-estimates")
     return [
         StabilityJob(run, preparation, hrf, settings, options["block"], options["seed"])
         for run in options.build(Selection).runs()
@@ -83,7 +89,7 @@ class StabilityJob(DeconvolutionJob):
 
     def plan(self, acquisition: Acquisition) -> Plan:
         n_scans = acquisition.timing.n_frames
-        self.settings.subsample_size(n_scans)
+        self.settings.subsample_size(int(np.count_nonzero(~acquisition.censored)))
         joint_bytes = acquisition.n_series * (8 * acquisition.n_rows + 58 * n_scans)
         outputs = ["auc", "peak_auc", "status", "mask"]
         plan = chunked_plan(acquisition, outputs, joint_bytes if self.settings.group > 0 else 0)
@@ -91,7 +97,8 @@ class StabilityJob(DeconvolutionJob):
         return replace(plan, thread_bytes=plan.thread_bytes + 8 * 4 * n_scans**2)
 
     def fit(self, context: Context, bold: Bold, hrfs: Hrfs) -> None:
-        subsamples = self.settings.subsamples(bold.n_scans, np.random.default_rng(self.seed))
+        kept = np.flatnonzero(bold.kept)
+        subsamples = kept[self.settings.subsamples(kept.size, np.random.default_rng(self.seed))]
         if self.settings.group > 0:
             tally = self._tally_together(context, bold, hrfs.single("--group"), subsamples)
             extras = {"auc": tally.auc(), "converged": tally.converged}
@@ -152,11 +159,15 @@ class StabilityJob(DeconvolutionJob):
     def describe_method(self, bold: Bold, hrfs: Hrfs) -> str:
         settings = self.settings
         target = "changes of activity (the block model) were" if self.block else "activity was"
+        scans = "scans" if bold.kept.all() else "uncensored scans"
+        grid = f"{settings.n_lambdas} values of λ from 95% to 5%"
+        grid = grid if settings.n_lambdas > 1 else "a λ of 95%"
         text = (
-            f"{describe_preparation(bold)} The response was modelled by {hrfs.description}. "
+            f"{describe_preparation(bold)} The response was modelled by {hrfs.description}."
+            f"{describe_joint_echoes(bold)} "
             f"Sparse {target} selected on {settings.n_surrogates} random subsamples of "
-            f"{settings.subsample_fraction:.0%} of the scans, at {settings.n_lambdas} values of λ "
-            "from 95% to 5% of the smallest that gives no activity. Each scan's probability of "
+            f"{100 * settings.subsample_fraction:g}% of the {scans}, at {grid} of the smallest "
+            "that gives no activity. Each scan's probability of "
             "selection was averaged over λ, weighted by λ, to give the area under its stability "
             "path (AUC)."
         )

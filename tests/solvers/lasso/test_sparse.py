@@ -10,6 +10,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lars_path
 
 from neurodecon import SparseDeconvolution
+from neurodecon.hrf import sample_hrf
+from neurodecon.hrf.design import Design
+from neurodecon.solvers.lasso.sparse import SparseSettings, solve_voxels
 
 ECHOES = [14.0, 38.0, 62.0]
 
@@ -37,7 +40,7 @@ def noise_level(data):
 
 
 def search_full_path(matrix, y, criterion, positive=False):
-    n_rows, n_scans = matrix.shape
+    n_rows, n_scans = len(matrix), min(matrix.shape)
     alphas, _, path = lars_path(matrix, y * 1e4, method="lasso", max_iter=4000, positive=positive)
     path = np.where(np.abs(path) > 1e-9, path, 0) / 1e4
     sizes = np.count_nonzero(path, axis=0)
@@ -129,6 +132,50 @@ def test_positive_bic_matches_scikit_learn():
     for y, coef in zip(data.T, model.coef_.T, strict=True):
         expected, _ = search_full_path(reference_matrix(120, 2.0), y, "bic", positive=True)
         np.testing.assert_allclose(coef, expected, atol=1e-6)
+
+
+def bic(matrix, y, coef):
+    n_rows = len(matrix)
+    return n_rows * np.log(np.sum((y - matrix @ coef) ** 2)) + np.log(n_rows) * np.sum(coef != 0)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@hypothesis_settings(derandomize=True, deadline=None, max_examples=15)
+@given(
+    period=st.integers(8, 30),
+    length=st.sampled_from([1, 4]),
+    noise=st.sampled_from([0.01, 0.1, 0.5]),
+    tr=st.sampled_from([1.0, 2.0]),
+    block=st.booleans(),
+)
+def test_bic_finds_the_best_knot_of_regular_designs(period, length, noise, tr, block):
+    n_scans, period = 320, period * (1 + block)
+    activity = 2.0 * (np.arange(5, n_scans + 5) % period < length * (1 + block))
+    y = reference_matrix(n_scans, tr) @ activity
+    y += np.random.default_rng(period).normal(0, noise, n_scans)
+    matrix = reference_matrix(n_scans, tr, block=block)
+    coef = SparseDeconvolution(tr, block_model=block, n_jobs=1).fit(y).coef_[:, 0]
+    assert bic(matrix, y, coef) <= bic(matrix, y, search_full_path(matrix, y, "bic")[0]) + 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("block", [False, True])
+@pytest.mark.parametrize("gap", [3, 25])
+def test_a_censored_fit_is_the_fit_of_the_kept_rows(block, gap):
+    kept = ~np.isin(np.arange(120), [0, 7, 30, 31, *range(60, 60 + gap), 119])
+    data, matrix = simulate(block=block), reference_matrix(120, 2.0, block=block)[kept]
+    data[~kept] = 1e3
+    design = Design(sample_hrf("spm", 2.0), 120, None, block, np.flatnonzero(kept))
+    by_bic, by_ut = (solve_voxels(design, data, SparseSettings(name)) for name in ("bic", "ut"))
+    assert by_bic.converged.all() and by_ut.converged.all()
+    sigma = noise_level(data[kept])
+    np.testing.assert_allclose(by_ut.lambdas, sigma * np.sqrt(2 * np.log(kept.sum())))
+    assert lasso_gaps(matrix, data[kept], by_ut.coef, by_ut.lambdas).max() < 1e-8
+    # Of columns that the gap makes equal, any one serves.
+    distinct = np.unique(matrix, axis=1)
+    for y, coef in zip(data[kept].T, by_bic.coef.T, strict=True):
+        expected = search_full_path(distinct, y, "bic")[0]
+        np.testing.assert_allclose(matrix @ coef, distinct @ expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("criterion", ["mad", "ut", "lut", "factor", "pcg", "eigval"])
