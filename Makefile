@@ -3,13 +3,17 @@ BIN := .venv/bin
 
 BENCHMARKS ?= sparse command adaptive stability lowrank hrf_fit mtrf iem scale
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test slurm-test lint docs bench
 
 demo: .venv/installed
 	$(BIN)/neurodecon demo demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist worksteal
+
+# Needs root and SLURM's packages; see docs/clusters.md.
+slurm-test: .venv/installed-dev
+	tests/slurm/one_node.sh $(BIN)/pytest tests/slurm/on_slurm.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

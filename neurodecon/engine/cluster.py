@@ -31,6 +31,10 @@ CONNECT_SECONDS = 5.0
 MOST_LOST_WORKERS = 3  # per job, which may itself be what kills them
 _POLL_SECONDS = 0.2
 _SECONDS_BETWEEN_NOTICES = 60.0
+_IF_NONE_COME = (
+    " If their jobs have left the queue, see logs/workers, and check that the nodes can read the "
+    "output folder."
+)
 _TLS_SETTINGS = "Set ca-file, client.cert and client.key under distributed.comm.tls."
 
 
@@ -67,7 +71,8 @@ class _Dispatcher:
                 if self._waiting:
                     self._assign(self._waiting.popleft(), worker, share_chunks)
             if not workers and time.monotonic() - noticed > _SECONDS_BETWEEN_NOTICES:
-                log.info("Waiting for workers to join %s.", self._client.scheduler.address)
+                hint = _IF_NONE_COME if n_expected and noticed > -float("inf") else ""
+                log.info("Waiting for workers to join %s.%s", self._client.scheduler.address, hint)
                 noticed = time.monotonic()
             replace_lost()
             time.sleep(_POLL_SECONDS)
