@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from neurodecon.reports.encoding import SIGNIFICANT
 from neurodecon.reports.page import Report, label_of, templates
-from neurodecon.reports.style import BLUE, GREY, ORANGE, PALETTE, literal, new_figure
+from neurodecon.reports.style import BLUE, GREY, INK, ORANGE, PALETTE, literal, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
 
 MOST_PANELS, MOST_LINES = 9, len(PALETTE)
 _MOST_NAMES = 40
+STAR_NOTE = f"Stars mark any corrected p ≤ {SIGNIFICANT}."
+DOT_NOTE = f"Dots mark any corrected p ≤ {SIGNIFICANT}."
+CURVE_NOTE = f"Bands are standard errors. {DOT_NOTE}"
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class GroupReport(Report):
                 summary=summary,
                 warnings=warnings,
                 sections=self._sections,
+                methods=self._methods,
                 runs=self._runs,
                 measures=self._measures,
                 parameters=parameters,
@@ -75,12 +80,24 @@ def strips(named: Mapping[str, Sequence[tuple[float | None, bool]]]) -> "Figure"
     return figure
 
 
-def by_name(table: "DataFrame", names: str, units: Mapping[str, str]) -> "Figure":
-    """The mean and standard error of each column in `units`, row by row."""
+def _is_significant(table: "DataFrame") -> np.ndarray:
+    return np.asarray(table.get("p_corrected", np.ones(len(table))) <= SIGNIFICANT)
+
+
+def by_name(
+    table: "DataFrame", names: str, units: Mapping[str, str], tested: str | None = None
+) -> "Figure":
+    """The mean and standard error of each column in `units`, row by row, with stars on `tested`."""
     figure, axes = new_figure(len(units), 1, 1.0 + 1.6 * len(units), sharex=True)
     for axis, (name, unit) in zip(axes[:, 0], units.items(), strict=True):
         axis.errorbar(range(len(table)), table[name], table[f"{name}_sem"], fmt=".", color=BLUE)
         axis.set_ylabel(literal(f"{name}\n({unit})"))
+        if name == tested:
+            axis.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+            starred = np.flatnonzero(_is_significant(table))
+            axis.margins(y=0.2)
+            along_the_top = {"transform": axis.get_xaxis_transform(), "color": INK}
+            axis.plot(starred, np.full(starred.size, 0.95), "*", **along_the_top)
     if len(table) <= _MOST_NAMES:
         ticks = [literal(str(name)[:24]) for name in table[names]]
         axes[-1, 0].set_xticks(range(len(table)), ticks, rotation=45, ha="right")
@@ -108,6 +125,8 @@ def curves(
             colour = colours.setdefault(name, PALETTE[len(colours) % len(PALETTE)])
             (handles[literal(name)],) = axis.plot(at, mean, color=colour)
             axis.fill_between(at, mean - error, mean + error, color=colour, alpha=0.2, linewidth=0)
+            passed = _is_significant(points)[order]
+            axis.plot(at[passed], mean[passed], "o", color=colour, markersize=4)
         axis.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]))
         axis.set_title(literal(title), loc="left", fontsize="medium")
     if len(handles) > 1:

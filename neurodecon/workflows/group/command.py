@@ -3,10 +3,13 @@
 import logging
 import os
 import tempfile
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from neurodecon import __version__
 from neurodecon.engine.attempt import Outcome
 from neurodecon.engine.logs import collecting_warnings, logging_to_file
 from neurodecon.engine.runner import output_tree
@@ -15,9 +18,14 @@ from neurodecon.errors import InputError
 from neurodecon.io.derivatives.records import Record, read_record, record_name
 from neurodecon.io.derivatives.tree import Tree
 from neurodecon.io.derivatives.writer import Writer
+from neurodecon.parallel import memory_budget
 from neurodecon.reports import group as figures
 from neurodecon.reports.group import GroupReport, RunRow
+from neurodecon.workflows.group.contrast import Contrast, find_contrast, write_contrast
 from neurodecon.workflows.group.curves import average_curves
+from neurodecon.workflows.group.decoding import average_decoding
+from neurodecon.workflows.group.images import write_effect_maps
+from neurodecon.workflows.group.inference import Tester
 from neurodecon.workflows.group.maps import average_maps, average_regions, is_shared_space, mask_of
 from neurodecon.workflows.group.means import Pooling, own_uris
 from neurodecon.workflows.group.runs import (
@@ -32,6 +40,19 @@ from neurodecon.workflows.group.runs import (
 log = logging.getLogger(__name__)
 
 _FOLDER, _NAME = Path("group"), "group"
+_FIRST_RELEASE = "0.1.0"
+
+
+@dataclass(frozen=True)
+class _Study:
+    """What the pages of all labels share."""
+
+    tree: Tree
+    method: str
+    entries: list[Entry]
+    expected: Sequence[str]  # participants
+    contrast: Contrast | None
+    options: Options
 
 
 def run_group(method: str, options: Options) -> list[Outcome]:
@@ -54,6 +75,7 @@ def run_group(method: str, options: Options) -> list[Outcome]:
         )
     labels = [running.label] if "label" in options.given else labels
     labelled = {label: [entry for entry in entries if entry.label == label] for label in labels}
+    contrast = _contrast(method, options, entries, labels)
     if running.dry_run:
         for label, own in labelled.items():
             print(f"{label}: {len(own)} to sum up\n  writes {tree.root / _FOLDER}/*_desc-{label}*")
@@ -63,35 +85,55 @@ def run_group(method: str, options: Options) -> list[Outcome]:
     expected = asked or sorted(path.name for path in bids_dir.glob("sub-*") if path.is_dir())
     tree.create()
     with logging_to_file(tree.root / "logs", f"{method}_group"):
-        return [
-            _sum_up(tree, method, own, expected, running, list(notices))
-            for own in labelled.values()
-        ]
+        study = _Study(tree, method, entries, expected, contrast, options)
+        return [_sum_up(study, own, list(notices)) for own in labelled.values()]
 
 
-def _sum_up(
-    tree: Tree,
-    method: str,
-    entries: list[Entry],
-    expected: Sequence[str],
-    running: Running,
-    warnings: list[str],
-) -> Outcome:
-    label = entries[0].label
+def _contrast(
+    method: str, options: Options, entries: list[Entry], labels: list[str]
+) -> Contrast | None:
+    if not (names := options["contrast"]):
+        return None
+    wanted = {*labels, *(name.removeprefix("label-") for name in names)}
+    contrast = find_contrast(names, [e for e in entries if e.label in wanted], method)
+    if contrast.dimension == "label" and contrast.a not in labels:
+        raise InputError(
+            f"A contrast of labels goes with the results of the first, {contrast.a}, and --label "
+            f"names {labels[0]}. Leave --label out."
+        )
+    return contrast
+
+
+def _sum_up(study: _Study, entries: list[Entry], warnings: list[str]) -> Outcome:
+    tree, method, options, label = study.tree, study.method, study.options, entries[0].label
+    running = options.build(Running)
+    tester = Tester(options["n_sign_flips"], options["seed"], running.n_jobs)
     flag_outliers(entries)
     record = Record(method, label, _NAME, flag_odd_settings(entries), inputs=[])
     page = None if running.no_report else GroupReport(f"Group results: {label}", method)
     key, record_file = f"{_NAME}_desc-{label}", tree.root / _FOLDER / record_name(_NAME, label)
     with tree.lock(key), tempfile.TemporaryDirectory(dir=tree.private) as staging:
         writer = Writer(tree, _FOLDER, record, Path(staging))
+        writer.metadata |= {"SignFlips": tester.n_flips, "Seed": tester.seed}
+        shared = writer, page, tester, memory_budget(running.mem_gb)
+        methods = "Each participant's runs were averaged, and participants were weighed equally."
         with collecting_warnings(warnings):
-            _warn(entries, expected)
+            _warn(entries, study.expected)
             for kind, alike in by_kind(entries).items():
-                _pool(Pooling(tree, kind, alike, writer, page))
+                _pool(Pooling(tree, kind, alike, *shared))
+            if (contrast := study.contrast) and (pools := contrast.pools(entries, study.entries)):
+                poolings = [Pooling(tree, kind, alike, *shared) for kind, alike in pools.items()]
+                methods += _write_contrasts(poolings, contrast)
+            if method == "mtrf" and tester.findings:
+                _warn_of_first_scores(entries)
+        if tester.shortfall:  # no fault of the runs, so the page has it among the tests
+            log.warning("%s: %s", label, tester.shortfall)
         record.summary, record.warnings = _counts(entries), warnings
         records = [e.folder / record_name(e.name, label) for e in entries if e.record]
         writer.table("group_runs", _columns(tree, entries), Sources=own_uris(tree, records))
         if page:
+            tester.add_overview(page)
+            page.set_methods(f"{methods} {tester.describe()}")
             page.set_runs([_row(tree, entry) for entry in entries], measures(entries))
             writer.report(page.render(record.summary, warnings, record.parameters))
         earlier = read_record(record_file).outputs if record_file.exists() else []
@@ -109,9 +151,46 @@ def _pool(pooling: Pooling) -> None:
         if mask_of(alike[0]) and not is_shared_space(alike[0]):
             caption += " These runs name no standard space, so their maps are not averaged."
         page.add_figure(pooling.title("Runs compared"), figures.strips(values), caption)
+    _warn_of_mixed_versions(alike)
     average_maps(pooling)
+    write_effect_maps(pooling)
     average_regions(pooling)
     average_curves(pooling)
+    average_decoding(pooling)
+
+
+def _write_contrasts(poolings: list[Pooling], contrast: Contrast) -> str:
+    """Returns what the methods paragraph gains."""
+    written = [pooling for pooling in poolings if write_contrast(pooling, contrast)]
+    for pooling in written:
+        _warn_of_mixed_versions(pooling.entries)
+    if not written:
+        log.warning(
+            "No participant has results for both %s and %s, so there is no contrast.",
+            *(contrast.a, contrast.b),
+        )
+    return f" {contrast.describe()}" if written else ""
+
+
+def _warn_of_mixed_versions(entries: list[Entry]) -> None:
+    records = [entry.record for entry in entries if entry.record]
+    versions = Counter(r.version for r in records if r.parameters.get("criterion") == "adaptive")
+    if len(versions) > 1:
+        log.warning(
+            "Results of the default criterion, adaptive, are pooled from different versions of "
+            "neurodecon: %s. Its estimates change between versions, so refit the older runs with "
+            "--overwrite before relying on these means and tests.",
+            ", ".join(f"{count} runs from {version}" for version, count in versions.items()),
+        )
+
+
+def _warn_of_first_scores(entries: list[Entry]) -> None:
+    if any(e.record and e.record.version == _FIRST_RELEASE != __version__ for e in entries):
+        log.warning(
+            "Version %s made some of these results. It overrated held-out r for BOLD with "
+            "confounds and for repeated stimuli; if either applies, refit before testing.",
+            _FIRST_RELEASE,
+        )
 
 
 def _warn(entries: list[Entry], expected: Sequence[str]) -> None:

@@ -17,7 +17,7 @@ from neurodecon.io.formats.tables import read_table
 from neurodecon.io.formats.volumes import Grid, load_image
 from neurodecon.reports import group as figures
 from neurodecon.reports import maps
-from neurodecon.workflows.group.means import Averaged, Pooling, sidecar_of
+from neurodecon.workflows.group.means import Averaged, Pooling, Source, sidecar_of
 from neurodecon.workflows.group.runs import Entry
 
 # Spaces that follow one participant's anatomy or position, in BIDS and in fMRIPrep.
@@ -25,7 +25,8 @@ _NATIVE_SPACES = (
     *("anat", "boldref", "fsnative", "func", "individual", "native", "orig", "run", "sbref"),
     *("scanner", "session", "subject", "t1", "t1w", "t2w"),
 )
-_HAS_A_FIT = (Status.FITTED, Status.NOT_CONVERGED)
+# Outside the mask, or left out. Any other code marks a fit, even if with a caveat.
+_HAS_NO_FIT = (0, Status.CONSTANT, Status.NOT_FINITE, Status.NO_BASELINE, Status.FAILED)
 MAP_EXTENSIONS = (".nii.gz", ".func.gii", ".dscalar.nii")
 _WITHOUT_A_MEAN = ("code", "index", "probability")
 _NOT_SHAPE = ("r2", "amplitude", "participants")
@@ -76,6 +77,20 @@ def geometry_of(file: Path) -> Geometry:
     return Grid(image)
 
 
+class Grids:
+    """Numbers the grids in the order in which they are met."""
+
+    def __init__(self) -> None:
+        self._met: list[Geometry] = []
+
+    def name(self, file: Path) -> str:
+        own = geometry_of(file)
+        if not any(map(own.matches, self._met)):
+            self._met.append(own)
+        number = next(n for n, grid in enumerate(self._met, 1) if own.matches(grid))
+        return f"grid {number} ({own.size:,} {own.noun})"
+
+
 def _units_of(described: list[dict[str, Any]]) -> str:
     return " and ".join(sorted({str(fields.get("Units")) for fields in described}))
 
@@ -84,15 +99,11 @@ def average_maps(pooling: Pooling) -> None:
     """Each voxel's mean is over the runs in which it was fitted."""
     if not is_shared_space(pooling.entries[0]):
         return
-    grids: list[Geometry] = []
+    grids = Grids()
 
     def nature(files: list[Path]) -> str:
-        own = geometry_of(files[0])
-        if not any(map(own.matches, grids)):
-            grids.append(own)
-        number = next(n for n, grid in enumerate(grids, 1) if own.matches(grid))
         units = _units_of([sidecar_of(file) for file in files[1:] if _stat(file) != "fallback"])
-        return f"grid {number} ({own.size:,} {own.noun}) in units of {units}"
+        return f"{grids.name(files[0])} in units of {units}"
 
     def read(files: list[Path]) -> pd.DataFrame:
         geometry = geometry_of(files[0])
@@ -101,7 +112,7 @@ def average_maps(pooling: Pooling) -> None:
         table = pd.DataFrame({"participants": np.ones(geometry.size)} | columns, dtype=float)
         return _without_fallbacks(table.where(np.isfinite(table) & fitted[:, None]))
 
-    if averaged := pooling.average("mean maps", _map_files, read, nature):
+    if averaged := pooling.average(Source("mean maps", _map_files, read, nature)):
         _write_maps(pooling, averaged)
 
 
@@ -133,10 +144,10 @@ def _write_maps(pooling: Pooling, averaged: Averaged) -> None:
         }
         pooling.writer.map("group_own_hrfs", own_hrfs, layout, pooling.name, **shared | fallbacks)
     drawn = {"Participants (count)": counts} | dict(list(drawn.items())[:_MOST_MAPS_DRAWN])
-    pooling.show("Mean maps", lambda: _draw(layout, drawn), averaged)
+    pooling.show("Mean maps", lambda: draw_maps(layout, drawn), averaged)
 
 
-def _draw(layout: Layout, named: dict[str, np.ndarray]) -> Any:
+def draw_maps(layout: Layout, named: dict[str, np.ndarray]) -> Any:
     geometry = layout.geometry
     if not isinstance(geometry, Grid):
         return maps.profiles({k.replace(" (", "\n("): v for k, v in named.items()}, geometry.noun)
@@ -146,29 +157,33 @@ def _draw(layout: Layout, named: dict[str, np.ndarray]) -> Any:
     return maps.slices(volumes, np.zeros(geometry.shape), geometry.affine)
 
 
+def _described(file: Path) -> dict[str, dict[str, Any]]:
+    return {name: own for name, own in sidecar_of(file).items() if name in _map_keys()}
+
+
+def _read_regions(files: list[Path]) -> pd.DataFrame:
+    table = read_table(files[0], header=True)
+    names = [*_described(files[0]), *["fallback"] * ("fallback" in table)]
+    values = table.matrix(names, allow_missing=True)
+    if "status" in table:
+        status = table.numbers("status", True)
+        values[np.isin(status, _HAS_NO_FIT) | np.isnan(status)] = np.nan
+    regions = pd.Index(table.text("region"), name="region")
+    return _without_fallbacks(pd.DataFrame(values, regions, names))
+
+
+# Regions are matched by name, so their runs need not share a space.
+REGIONS = Source(
+    "means of regions",
+    lambda entry: entry.outputs(f"desc-{entry.label}_stats", (".tsv",)),
+    _read_regions,
+    lambda files: f"units of {_units_of(list(_described(files[0]).values()))}",
+)
+
+
 def average_regions(pooling: Pooling) -> None:
-    """Regions are matched by name, so their runs need not share a space."""
-
-    def files(entry: Entry) -> list[Path]:
-        return entry.outputs(f"desc-{entry.label}_stats", (".tsv",))
-
-    def described(file: Path) -> dict[str, dict[str, Any]]:
-        return {name: own for name, own in sidecar_of(file).items() if name in _map_keys()}
-
-    def read(files: list[Path]) -> pd.DataFrame:
-        table = read_table(files[0], header=True)
-        names = [*described(files[0]), *["fallback"] * ("fallback" in table)]
-        values = table.matrix(names, allow_missing=True)
-        if "status" in table:
-            values[~np.isin(table.numbers("status", True), _HAS_A_FIT)] = np.nan
-        regions = pd.Index(table.text("region"), name="region")
-        return _without_fallbacks(pd.DataFrame(values, regions, names))
-
-    def nature(files: list[Path]) -> str:
-        return f"units of {_units_of(list(described(files[0]).values()))}"
-
-    if averaged := pooling.average("means of regions", files, read, nature):
-        columns = described(averaged.sources[0])
+    if averaged := pooling.average(REGIONS):
+        columns = {k: v for file in averaged.sources for k, v in _described(file).items()}
         table = pooling.write_table("group_regions", averaged, **columns)
         drawn = sorted(columns, key=lambda stat: stat not in _DRAWN_FIRST)[:_MOST_MAPS_DRAWN]
         units = {stat: columns[stat]["Units"] for stat in drawn}

@@ -1,12 +1,16 @@
 """Means over participants, each of whom counts once however many runs they have."""
 
 import logging
-from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import attrgetter
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from neurodecon.errors import InputError
@@ -15,6 +19,8 @@ from neurodecon.io.derivatives.tree import Tree
 from neurodecon.io.derivatives.writer import Writer
 from neurodecon.io.formats.text import read_json
 from neurodecon.reports.page import Report
+from neurodecon.workflows.group.alignment import CommonAxis
+from neurodecon.workflows.group.inference import Tester
 from neurodecon.workflows.group.runs import Entry
 
 log = logging.getLogger(__name__)
@@ -54,8 +60,30 @@ class Mean:
 
 
 @dataclass(frozen=True)
+class Source:
+    """Something that runs have, and how to read it as a table whose index says what each row is."""
+
+    what: str
+    files: Callable[[Entry], list[Path]]  # none if the run lacks it
+    read: Callable[[list[Path]], pd.DataFrame]
+    # Names a run's units and grid. Runs of another nature than most are left out.
+    nature: Callable[[list[Path]], str] = lambda files: ""
+    time_levels: tuple[str, ...] = ()  # of the index, which hold the run's `times`
+    times: Callable[[Entry], np.ndarray] = lambda entry: np.zeros(0)
+    tested: str | None = None  # the column that is 0 if there is no effect
+    two_sided: bool = False
+    contrasted: str | None = None  # the column that contrasts take, if it is another
+
+    @property
+    def noun(self) -> str:
+        return self.what.removeprefix("mean ")
+
+
+@dataclass(frozen=True)
 class Averaged:
+    source: Source
     over_participants: Mean
+    each: pd.DataFrame  # the tested column, with a column per participant
     entries: list[Entry]
     sources: list[Path]
 
@@ -81,13 +109,20 @@ class Pooling:
     entries: list[Entry]
     writer: Writer
     report: Report | None
+    tester: Tester
+    memory: float  # bytes
+    tag: str = ""  # ends the outputs' source name
 
     @property
     def name(self) -> str:
-        return f"group_{self.kind}" if self.kind else "group"
+        return "_".join(filter(None, ["group", self.kind, self.tag]))
 
     def title(self, subject: str) -> str:
         return f"{subject}: {self.kind.replace('_', ' ')}" if self.kind else subject
+
+    def subject(self, what: str) -> str:
+        """What a test is called in a sentence."""
+        return f"{what} of {self.kind.replace('_', ' ')}" if self.kind else what
 
     def show(
         self, subject: str, draw: Callable[[], Any], averaged: Averaged, note: str = ""
@@ -97,46 +132,31 @@ class Pooling:
             self.report.add_figure(self.title(subject), draw(), f"{averaged.caption} {note}")
 
     def average(
-        self,
-        what: str,
-        files: Callable[[Entry], list[Path]],
-        read: Callable[[list[Path]], pd.DataFrame],
-        nature: Callable[[list[Path]], str] = lambda files: "",
+        self, source: Source, who: Callable[[Entry], Hashable] = attrgetter("participant")
     ) -> Averaged | None:
-        """Average what `read` makes of each run's `files`; None if no run has any.
-
-        `nature` names a run's units and grid. Runs of another nature than most are left out.
-        """
-        natures: list[tuple[Entry, str]] = []
-        for entry in filter(files, self.entries):
-            try:
-                natures.append((entry, nature(files(entry))))
-            except InputError as error:
-                _leave_out(entry, what, str(error))
-        if not natures:
-            return None
-        usual = Counter(own for _, own in natures).most_common(1)[0][0]
+        """Average over each participant's runs, and then over them; None if no run has it."""
+        runs, axis = _comparable(source, self.entries)
         participants = defaultdict(list)
-        for entry, own in natures:
-            if own == usual:
-                participants[entry.participant].append(entry)
-            else:
-                _leave_out(entry, what, f"it has {own}, and the others {usual}.")
-
-        overall, used = Mean(), list[Entry]()
-        for runs in participants.values():
+        for entry in runs:
+            participants[who(entry)].append(entry)
+        overall, each, used = Mean(), {}, list[Entry]()
+        for participant, own in participants.items():
             over_runs, n_before = Mean(), len(used)
-            for entry in runs:
+            for entry in own:
                 try:
-                    over_runs.add(read(files(entry)))
+                    table = source.read(source.files(entry))
+                    over_runs.add(reduce(axis.applied, source.time_levels, table))
                     used.append(entry)
                 except InputError as error:
-                    _leave_out(entry, what, str(error))
+                    _leave_out(entry, source.what, str(error))
             if len(used) > n_before:
-                overall.add(over_runs.mean)
-        return (
-            Averaged(overall, used, [f for entry in used for f in files(entry)]) if used else None
-        )
+                overall.add(mean := over_runs.mean)
+                if source.tested in mean:
+                    each[participant] = mean[source.tested]
+        if not used:
+            return None
+        values = pd.concat(each, axis=1, sort=False) if each else pd.DataFrame()
+        return Averaged(source, overall, values, used, [f for e in used for f in source.files(e)])
 
     def sidecar_fields(self, averaged: Averaged) -> dict[str, Any]:
         return {
@@ -150,20 +170,51 @@ class Pooling:
         return own_uris(self.tree, files)
 
     def write_table(self, key: str, averaged: Averaged, **fields: Any) -> pd.DataFrame:
-        """Write each mean beside its standard error, and return that table."""
+        """Write each mean beside its standard error and any test, and return that table."""
         over = averaged.over_participants
         mean, error, columns = over.mean, over.standard_error, dict[str, Any]()
         for name in mean:
             columns |= {name: mean[name], f"{name}_sem": error[name]}
         columns["n_participants"] = over.count.max(axis=1).astype(int)
+        if (source := averaged.source).tested:
+            values = averaged.each.reindex(mean.index)
+            columns |= dict(self.tester.test(self.subject(source.noun), values, source.two_sided))
+            fields["TwoSided"] = source.two_sided
         table = pd.DataFrame(columns).reset_index()
         self.writer.table(key, table, self.name, **self.sidecar_fields(averaged) | fields)
         return table
 
 
+def _comparable(source: Source, entries: list[Entry]) -> tuple[list[Entry], CommonAxis]:
+    """The runs of the most common nature, and the times to bring them onto."""
+    found = []
+    for entry in filter(source.files, entries):
+        try:
+            found.append((entry, source.nature(source.files(entry)), source.times(entry)))
+        except InputError as error:
+            _leave_out(entry, source.what, str(error))
+    usual = mode(nature for _, nature, _ in found) if found else ""
+    runs, axes = [], []
+    for entry, nature, times in found:
+        if nature == usual:
+            runs.append(entry)
+            axes.append(times)
+        else:
+            _leave_out(entry, source.what, f"it has {nature}, and the others {usual}.")
+    axis = CommonAxis.of(axes)
+    if count := sum(map(axis.interpolates, axes)):
+        log.warning(
+            "%d of %d runs have other times than the rest, and are interpolated for the %s.",
+            *(count, len(runs), source.what),
+        )
+    return runs, axis
+
+
 def _leave_out(entry: Entry, what: str, reason: str) -> None:
-    entry.left_out.append(f"Left out of the {what}: {reason}")
-    log.warning("%s is left out of the %s: %s", entry.name, what, reason)
+    flag = f"Left out of the {what}: {reason}"
+    if flag not in entry.left_out:
+        entry.left_out.append(flag)
+        log.warning("%s is left out of the %s: %s", entry.name, what, reason)
 
 
 def own_uris(tree: Tree, files: Sequence[Path]) -> list[str]:

@@ -18,6 +18,7 @@ from neurodecon.engine.job import Pool
 from neurodecon.io.derivatives.records import Record
 from neurodecon.simulation.bold import Study, simulate_bold
 from neurodecon.simulation.speech import simulate_speech
+from neurodecon.workflows.group.maps import REGIONS
 from neurodecon.workflows.group.runs import Entry, flag_odd_settings, flag_outliers
 from neurodecon_cli.main import METHODS
 
@@ -91,13 +92,28 @@ def test_the_table_has_each_runs_summary(uneven, out):
 def test_regions_are_averaged_by_name(uneven, tmp_path):
     atlas = ["--atlas", uneven / "truth" / "regions.nii.gz"]
     run("sparse", uneven, tmp_path, "participant", *QUICK, *atlas)
-    group(uneven, tmp_path)
+    assert "Too few participants" in group(uneven, tmp_path, "--contrast", "run-1", "run-2")
+    rates = table(tmp_path, "*Contrast_stats.tsv")
+    assert list(rates.region[:3]) == ["left", "right", "silent"]
+    whole = [sidecar(tmp_path, f"{name}*_record.json")["summary"] for name in RUNS[:2]]
+    for side, summary in zip("ab", whole, strict=True):
+        np.testing.assert_allclose(
+            [rates[side][:3].mean(), rates[side][3]], summary["events_per_minute"]
+        )
     first, second, other = (table(tmp_path, f"{name}*_stats.tsv").r2 for name in RUNS)
     participants = pd.concat([(first + second) / 2, other], axis=1)
     found = table(tmp_path, "*Regions_stats.tsv")
     assert list(found.region) == ["left", "right", "silent"]
     np.testing.assert_allclose(found.r2, participants.mean(axis=1), atol=1e-8)
     np.testing.assert_allclose(found.r2_sem, participants.sem(axis=1), atol=1e-8)
+
+
+def test_a_fit_with_a_caveat_counts_and_one_left_out_does_not(tmp_path):
+    path = tmp_path / "x_stats.tsv"
+    codes = {"region": list("abcdef"), "status": [1, 2, 3, 6, 7, 9], "timeToPeak": 5.0}
+    pd.DataFrame(codes).to_csv(path, sep="\t", index=False)
+    path.with_suffix(".json").write_text('{"timeToPeak": {"Units": "s"}}')
+    assert list(REGIONS.read([path]).dropna().index) == list("abef")
 
 
 def test_surfaces_give_surfaces(tmp_path):

@@ -1,0 +1,46 @@
+"""How often a deconvolution found events, series by series."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from neurodecon.io.formats.recordings import open_recording
+from neurodecon.workflows.group.means import Source, sidecar_of
+from neurodecon.workflows.group.runs import Entry
+
+RATE_UNITS = "events per minute"
+
+
+def event_files(entry: Entry, suffix: str, extensions: Sequence[str]) -> list[Path]:
+    """The series whose non-zero values the run's own count of events is made of."""
+    for name in ("Events", "Innovation", "Activity"):
+        if found := entry.outputs(f"desc-{entry.label}{name}_{suffix}", extensions):
+            return found
+    return []
+
+
+def event_rates(file: Path) -> np.ndarray:
+    """Per position, non-zero volumes per minute of the volumes that were fitted."""
+    recording, fields = open_recording(file), sidecar_of(file)
+    fitted = np.arange(recording.n_frames) >= fields.get("DummyScans", 0)
+    fitted[fields.get("CensoredVolumes", [])] = False
+    counts, start = np.zeros(recording.geometry.size), 0
+    for slab in recording.slabs():
+        counts += np.abs(np.sign(slab[fitted[start : start + len(slab)]])).sum(axis=0)
+        start += len(slab)
+    return counts / (fitted.sum() * fields["RepetitionTime"] / 60)
+
+
+def _read_regions(files: list[Path]) -> pd.DataFrame:
+    names = pd.Index(open_recording(files[0]).geometry.names, name="region")  # type: ignore[attr-defined]
+    return pd.DataFrame({"events_per_minute": event_rates(files[0])}, names)
+
+
+REGION_RATES = Source(
+    "event rates of regions",
+    lambda entry: event_files(entry, "timeseries", [".tsv"]),
+    _read_regions,
+    contrasted="events_per_minute",
+)
