@@ -120,6 +120,7 @@ def test_a_run_that_joins_or_leaves_a_pool_is_refused(study):
 
 
 def test_a_setting_that_the_record_lacks_must_have_its_default(study):
+    assert "fd_threshold was not set, is 0.5" in sparse(study, "--fd-threshold", 0.5, status=1)
     edit_record(study, lambda record: record["parameters"].pop("smoothing_fwhm"))
     assert "older version" in sparse(study)
     assert "older version" in sparse(study, "--smoothing-fwhm", 0)
