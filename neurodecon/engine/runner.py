@@ -64,7 +64,10 @@ def _with_trials(options: Options) -> Options:
     if not options.values.get("files") or "stimulus" not in options.values:
         return options
     files, stimuli = one_path_per_trial(options["files"], options["stimulus"])
-    return replace(options, values={**options.values, "files": files, "stimulus": stimuli})
+    values = {**options.values, "files": files, "stimulus": stimuli}
+    if values.get("test_input"):
+        values["test_input"] = one_path_per_trial(values["test_input"], ())[0]
+    return replace(options, values=values)
 
 
 def _warn_of_older(outcomes: list[Outcome]) -> None:
