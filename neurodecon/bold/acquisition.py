@@ -16,6 +16,7 @@ from neurodecon.io.bids.runs import Run
 from neurodecon.io.formats.geometry import Geometry, Recording, Timing
 from neurodecon.io.formats.recordings import open_recording, read_mask
 from neurodecon.io.formats.regions import Regions, read_atlas
+from neurodecon.io.formats.series_layout import warn_of_layout
 from neurodecon.io.formats.tables import Table, read_table
 from neurodecon.io.formats.volumes import Grid
 from neurodecon.limits import MAX_SCANS, MAX_TR_SECONDS, MIN_SCANS
@@ -87,6 +88,41 @@ def _seconds(metadata: dict[str, Any], key: str, file: Path) -> float | None:
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
         raise InputError(f"The sidecar of {file} gives {key} as {value!r}; expected a number.")
     return float(value)
+
+
+def _from_volume_timing(recording: Recording, metadata: dict[str, Any]) -> dict[str, Any]:
+    """The metadata, with a TR and a start in place of even `VolumeTiming`."""
+    stated = metadata.get("VolumeTiming")
+    if stated is None:
+        return metadata
+    are_numbers = isinstance(stated, list) and all(type(time) in (int, float) for time in stated)
+    if not are_numbers or len(stated) != recording.n_frames:
+        raise InputError(
+            f"The sidecar of {recording.path} has a VolumeTiming that is not a list of "
+            f"{recording.n_frames} times, one per volume. Correct it."
+        )
+    step, gaps = (stated[-1] - stated[0]) / (len(stated) - 1), np.diff(stated)
+    if not np.allclose(stated, stated[0] + step * np.arange(len(stated)), 0, 0.05 * abs(step)):
+        raise InputError(
+            f"By its VolumeTiming, the volumes of {recording.path} lie {gaps.min():g} to "
+            f"{gaps.max():g} s apart; expected even steps. Put them on an even grid, and mark "
+            "the gaps with --censor."
+        )
+    start = stated[0] + (_seconds(metadata, "StartTime", recording.path) or 0.0)
+    return metadata | {"RepetitionTime": round(step, 9), "StartTime": start}
+
+
+def _start_time(recording: Recording, sidecars: dict[str, Any], given: float | None) -> float:
+    if given is not None:
+        return given
+    if "StartTime" not in sidecars and (start := recording.metadata.get("StartTime")):
+        log.warning(
+            "%s: the first volume is at %g s, by its header (toffset). If onsets count from that "
+            "volume, give --start-time 0.",
+            *(recording.path.name, start),
+        )
+        return start
+    return _seconds(sidecars, "StartTime", recording.path) or 0.0
 
 
 def _repetition_time(recording: Recording, metadata: dict[str, Any], given: float | None) -> float:
@@ -245,7 +281,7 @@ def _open_whole(run: Run) -> tuple[list[Recording], dict[str, np.ndarray]]:
 def inspect_run(run: Run, preparation: Preparation) -> Acquisition:
     recordings, censored = _open_whole(run)
     _check_echoes_agree(recordings)
-    metadata = [recording.metadata | run.metadata(recording.path) for recording in recordings]
+    metadata = [_from_volume_timing(each, run.metadata(each.path)) for each in recordings]
     echo_times = _echo_times(run, metadata, preparation.echo_times)
     order = [0] if echo_times is None else list(np.argsort(echo_times))
     first, first_metadata = recordings[order[0]], metadata[order[0]]
@@ -254,9 +290,7 @@ def inspect_run(run: Run, preparation: Preparation) -> Acquisition:
         and len({str(m.get("RepetitionTime")) for m in metadata} - {"None"}) > 1
     ):
         raise InputError(f"The echoes of {run.name} disagree on RepetitionTime. Give it with --tr.")
-    start = preparation.start_time
-    if start is None:
-        start = _seconds(first_metadata, "StartTime", first.path) or 0.0
+    start = _start_time(first, first_metadata, preparation.start_time)
     tr = _repetition_time(first, first_metadata, preparation.tr)
 
     if 0 < preparation.high_pass <= 4 * tr:
@@ -264,6 +298,14 @@ def inspect_run(run: Run, preparation: Preparation) -> Acquisition:
             f"--high-pass {preparation.high_pass:g} would remove the signal at a TR of {tr:g} s. "
             "It is a period in seconds, such as 128, not a frequency."
         )
+    is_default = preparation.high_pass == Preparation.high_pass
+    if preparation.high_pass > 2 * first.n_frames * tr and not is_default:
+        log.warning(
+            "--high-pass %g has no effect on %s, which lasts less than half of that.",
+            *(preparation.high_pass, run.name),
+        )
+    if isinstance(first.geometry, Regions):
+        warn_of_layout(first.path, np.concatenate(list(first.slabs())), first.geometry.names)
     if preparation.smoothing_fwhm and not isinstance(first.geometry, Grid):
         raise InputError(f"--smoothing-fwhm works on volumes, and {first.path} is not one.")
     if echo_times is not None and preparation.scale == "zscore":
@@ -282,6 +324,9 @@ def inspect_run(run: Run, preparation: Preparation) -> Acquisition:
     motion = _motion(run, tables, first.n_frames, needed=limit is not None)
     if limit is not None and motion is not None:
         censored[f"with a framewise displacement above {limit:g} mm"] = motion > limit
+    scrubbed = None if table is None else confounds.scrubbed_volumes(table, requests, limit)
+    if scrubbed is not None:
+        censored["scrubbed for head motion or DVARS"] = scrubbed
     for path in preparation.files_of(run, "censor"):
         censored[f"marked in {path.name}"] = censoring.read_censor(path, first.n_frames)
     if censored:

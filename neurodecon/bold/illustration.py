@@ -7,6 +7,7 @@ from neurodecon.bold.prepared import Bold
 from neurodecon.io.derivatives.outputs import output_table
 from neurodecon.io.derivatives.writer import Layout
 from neurodecon.io.formats.regions import Regions
+from neurodecon.io.formats.surfaces import Surface
 from neurodecon.io.formats.volumes import Grid
 from neurodecon.reports import maps
 from neurodecon.reports.page import Report
@@ -19,13 +20,18 @@ def carpet_columns(bold: Bold) -> np.ndarray:
     return np.linspace(0, bold.n_series - 1, min(bold.n_series, _CARPET_SERIES)).astype(int)
 
 
+def data_to_draw(bold: Bold, columns: np.ndarray) -> np.ndarray:
+    """The first echo's prepared series, with gaps where scans are censored."""
+    return np.where(bold.kept[:, None], bold.columns(columns)[: bold.n_scans], np.nan)
+
+
 def series_name(layout: Layout, column: int) -> str:
     geometry, position = layout.geometry, int(layout.positions[column])
     if isinstance(geometry, Regions):
         return geometry.names[position]
     if isinstance(geometry, Grid):
         return "voxel " + ", ".join(map(str, np.unravel_index(position, geometry.shape, order="F")))
-    return f"vertex {position}"
+    return f"vertex {geometry.vertices[position] if isinstance(geometry, Surface) else position}"
 
 
 def map_label(key: str, bold: Bold) -> str:

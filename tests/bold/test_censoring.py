@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import load, run, save
-from one_run import N_SCANS, SHAPE, intensities, response
+from one_run import EVENTS, N_SCANS, SHAPE, intensities, response
 
 from neurodecon.bold.acquisition import inspect_run
 from neurodecon.bold.prepared import load_bold
@@ -163,3 +163,13 @@ def test_censoring_the_end_of_a_run_equals_cutting_it_off(tmp_path, flags):
     np.testing.assert_allclose(whole[..., :70], cut, atol=1e-4)
     for name in ("*stat-noise*.nii.gz", "*stat-r2*.nii.gz"):
         np.testing.assert_allclose(*(load(tmp_path / n, name) for n in ("whole", "cut")), 1e-4)
+
+
+def test_censored_spikes_make_no_event_under_the_default(tmp_path):
+    values, spikes = intensities(), [8, 40, 41, 75]
+    values[..., spikes] += [60, -60, -50, 50]
+    censor = write_column(tmp_path / "censor.1D", ~np.isin(np.arange(N_SCANS), spikes))
+    bold = save(tmp_path / "run.nii.gz", values)
+    run("sparse", "-i", bold, "--censor", censor, "-d", tmp_path / "out", "--no-report", "-j", 1)
+    shares = (load(tmp_path / "out", "*Events_bold.nii.gz") != 0).mean(axis=(0, 1, 2))
+    assert np.flatnonzero(shares > 0.2).tolist() == list(EVENTS)

@@ -23,6 +23,7 @@ from one_run import (
     write_json,
 )
 
+from neurodecon.engine.settings import Selection
 from neurodecon.io.bids.names import parse_name
 
 RUN = "sub-01_task-a"
@@ -256,3 +257,47 @@ def test_runs_and_participants_are_not_passed_over_silently(tmp_path):
 def test_runs_of_another_desc_point_to_the_flag(tmp_path):
     root = new_dataset(tmp_path / "in", "sub-01_task-a_desc-optcom")
     assert "optcom. Choose one with --desc" in deconvolve_dataset(root, tmp_path / "out", status=1)
+
+
+def touched(root, *names):
+    """A dataset whose files are only looked for."""
+    for name in names:
+        folder = root / "sub-1" / ("meg" if "_meg" in name else "func")
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / f"sub-1_task-a_{name}").touch()
+    return root
+
+
+def found_in(root, suffix="bold", **selection):
+    runs = Selection(root, **selection).runs([suffix])
+    return [run.name.removeprefix("sub-1_task-a_") for run in runs]
+
+
+def test_surfaces_are_chosen_by_space_and_all_that_is_passed_over_is_named(tmp_path, caplog):
+    volumes = [f"space-T1w_desc-{desc}_bold.nii.gz" for desc in ("preproc", "smooth")]
+    surfaces = ["hemi-L_space-fsnative_bold.func.gii", "space-fsLR_bold.dtseries.nii"]
+    root = touched(tmp_path, *volumes, *surfaces, "bold.mgz")
+    assert found_in(root) == ["space-T1w"]
+    for words in ("2 surface files, in fsLR, fsnative", "1 with smooth", "bold.mgz is skipped"):
+        assert words in caplog.text
+    chosen = found_in(root, space=["T1w", "fsnative", "fsLR"])
+    assert chosen == ["hemi-L_space-fsnative", "space-T1w", "space-fsLR"]
+
+
+def test_a_recording_in_parts_counts_once(tmp_path):
+    root = touched(tmp_path, *(f"run-{r}_split-{s}_meg.fif" for r in (1, 2) for s in (1, 2, 10)))
+    assert found_in(root, "meg") == ["run-1_split-1", "run-2_split-1"]
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ({"t1w": {"session": "01"}}, ["acq-x_run-1", "run-1"]),
+        ({"bold": {"acquisition": "<Query.NONE: 1>"}}, ["run-1"]),
+        ({"bold": {"acquisition": "<Query.REQUIRED: 2>"}}, ["acq-x_run-1"]),
+        ({"bold": {"acquisition": "<Query.OPTIONAL: 3>"}}, ["acq-x_run-1", "run-1"]),
+    ],
+)
+def test_the_filter_files_of_fmriprep(tmp_path, content, expected):
+    root = touched(tmp_path, "acq-x_run-1_bold.nii", "run-1_bold.nii")
+    assert found_in(root, bids_filter_file=write_json(tmp_path / "f.json", content)) == expected

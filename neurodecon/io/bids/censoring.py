@@ -46,7 +46,7 @@ def read_censor(path: Path, n_volumes: int) -> np.ndarray:
             f"--censor {path} has {len(values)} rows{'' if _is_binary(values) else ' of numbers'}; "
             f"expected a 0 or a 1 for each of the run's {n_volumes} volumes."
         )
-    ones = values.any(axis=1)
+    ones = values.sum(axis=1) > 0
     if values.shape[1] != 1:
         if (2 * values.sum(axis=0) > n_volumes).any():
             raise InputError(

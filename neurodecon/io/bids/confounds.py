@@ -7,7 +7,9 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from neurodecon.errors import InputError
+from neurodecon.io.bids import nilearn_confounds
 from neurodecon.io.formats.tables import Table
+from neurodecon.io.formats.text import read_json
 
 log = logging.getLogger(__name__)
 
@@ -15,6 +17,7 @@ _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 _TISSUE = ["white_matter", "csf"]
 _EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
 _HEAD_RADIUS_MM = 50.0
+_N_COMPCOR = 6
 
 
 def _expanded(names: list[str]) -> list[str]:
@@ -26,8 +29,8 @@ STRATEGIES: dict[str, list[str]] = {
     "motion": _MOTION,
     "motion24": _expanded(_MOTION),
     "simple": _expanded(_MOTION) + _TISSUE,
-    "scrubbing": [*_expanded(_MOTION + _TISSUE), "motion_outlier*"],
-    "compcor": [*_expanded(_MOTION), *(f"a_comp_cor_{i:02}" for i in range(6)), "cosine*"],
+    "scrubbing": _expanded(_MOTION + _TISSUE),
+    "compcor": [*_expanded(_MOTION), "cosine*"],
     "36p": _expanded([*_MOTION, *_TISSUE, "global_signal"]),
 }
 
@@ -63,11 +66,65 @@ def check_row_count(table: Table, n_scans: int) -> None:
         )
 
 
+def _is_strategy(table: Table, request: str) -> bool:
+    return request.lower() in STRATEGIES and request not in table
+
+
+def _compcor(table: Table) -> list[str]:
+    """fMRIPrep 20.2 numbers the components of CSF first, and only its sidecar tells."""
+    present, path = _matching(table, "a_comp_cor_*"), table.path.with_suffix(".json")
+    if not present:
+        chosen = []
+    elif not path.exists():
+        chosen = sorted(present, key=lambda name: (len(name), name))[:_N_COMPCOR]
+        log.warning(
+            "%s is missing, so nothing tells which mask each CompCor component is from. Taking "
+            "the first, which in fMRIPrep 20.2 are of CSF alone.",
+            path.name,
+        )
+    else:
+        described = {name: entry for name, entry in read_json(path).items() if name in present}
+        try:
+            columns = {name: table.numbers(name, allow_missing=True) for name in present}
+            chosen = nilearn_confounds.combined_compcor(columns, described, _N_COMPCOR)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{path} does not mark any a_comp_cor columns as of the combined mask. Name the "
+                "columns in --confounds, as in motion24 'a_comp_cor_0[0-5]' 'cosine*'."
+            ) from error
+    if len(chosen) < _N_COMPCOR:
+        log.warning(
+            "%s has fewer CompCor columns than asked for; going on with %d of %d.",
+            *(table.path.name, len(chosen), _N_COMPCOR),
+        )
+    return chosen
+
+
+def scrubbed_volumes(
+    table: Table, requests: Sequence[str], fd_threshold: float | None
+) -> np.ndarray | None:
+    """The volumes that the strategy `scrubbing` censors; None if it is not asked for."""
+    if not any(_is_strategy(table, name) and name.lower() == "scrubbing" for name in requests):
+        return None
+    displacement = framewise_displacement(table)
+    if displacement is None or "std_dvars" not in table:
+        log.warning(
+            "%s lacks std_dvars or the motion, so scrubbing censors its motion_outlier columns.",
+            table.path.name,
+        )
+        return table.matrix(_matching(table, "motion_outlier*")).sum(axis=1) > 0
+    dvars = np.nan_to_num(table.numbers("std_dvars", allow_missing=True))
+    limit = fd_threshold or nilearn_confounds.SCRUBBING_FD_MM
+    return nilearn_confounds.scrubbed(displacement, dvars, limit)
+
+
 def select_confounds(table: Table, requests: Sequence[str]) -> dict[str, np.ndarray]:
     """The columns that strategies, names and patterns such as `rot_*` ask for."""
     names: list[str] = []
     for request in requests:
-        is_strategy = request.lower() in STRATEGIES and request not in table
+        is_strategy = _is_strategy(table, request)
+        if is_strategy and request.lower() == "compcor":
+            names += [name.lower() for name in _compcor(table)]
         for wanted in STRATEGIES[request.lower()] if is_strategy else [request]:
             if not any(character in wanted for character in "*?["):
                 names.append(wanted.lower())

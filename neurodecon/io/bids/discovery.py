@@ -1,6 +1,7 @@
 """Find the runs of a BIDS dataset, with the entities and filters of PyBIDS."""
 
 import logging
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
@@ -17,14 +18,32 @@ log = logging.getLogger(__name__)
 
 # Each kind of recording: its folder, and the extensions of the file that stands for it.
 RECORDINGS = {
-    "bold": ("func", (".nii.gz", ".nii", ".func.gii", ".dtseries.nii")),
+    "bold": ("func", (".nii.gz", ".nii", ".func.gii", ".dtseries.nii", ".ptseries.nii")),
     "eeg": ("eeg", (".vhdr", ".edf", ".bdf", ".set", ".fif")),
     "ieeg": ("ieeg", (".vhdr", ".edf", ".set", ".mefd", ".nwb", ".fif")),
     "meg": ("meg", (".fif", ".ds", ".con", ".sqd")),
 }
 _ALIASES = {"sub": "subject", "ses": "session", "acq": "acquisition", "dir": "direction"}
 _ALIASES |= {"rec": "reconstruction", "ce": "ceagent", "density": "den", "resolution": "res"}
-_ANY = ("*", "<Query.ANY: 2>", "<Query.REQUIRED: 2>")
+_ANY = "*"
+# PyBIDS's queries as JSON files spell them, and the values that each accepts.
+_QUERY = re.compile(r"<?Query\.(NONE|ANY|REQUIRED|OPTIONAL)(: \d+>)?")
+_QUERIES: dict[str, list[str | None]] = {"NONE": [None], "OPTIONAL": [None, _ANY]}
+# What the filter files of fMRIPrep and its relatives have sections for.
+_SECTIONS = {
+    *RECORDINGS,
+    "anat",
+    "asl",
+    "dwi",
+    "flair",
+    "fmap",
+    "pet",
+    "roi",
+    "sbref",
+    "t1w",
+    "t2w",
+}
+_SURFACE_KEYS = ("space", "hemi", "den", "extension")
 
 Filters = Mapping[str, Sequence[str | None]]
 
@@ -47,11 +66,20 @@ def _entities(path: Path, root: Path) -> dict[str, str]:
     return {key: str(value) for key, value in parsed.items()} | spelt
 
 
+def _accepted(value: Any) -> list[str | None]:
+    if query := _QUERY.fullmatch(str(value)):
+        return _QUERIES.get(query[1], [_ANY])
+    return [None if value is None else str(value)]
+
+
 def read_filter_file(path: Path, suffixes: Sequence[str]) -> dict[str, list[str | None]]:
     """Filters as fMRIPrep takes them, `{"bold": {"task": "rest"}}`, or without the outer key."""
     content = read_json(path)
     if any(isinstance(value, dict) for value in content.values()):
         section = next((content[suffix] for suffix in suffixes if suffix in content), None)
+        if section is None and {name.lower() for name in content} <= _SECTIONS - set(suffixes):
+            log.warning("%s has no filters for %s.", path.name, " or ".join(suffixes))
+            return {}
         if not isinstance(section, dict):
             raise InputError(
                 f"{path} has filters for {', '.join(content)}; expected {' or '.join(suffixes)}."
@@ -65,7 +93,7 @@ def read_filter_file(path: Path, suffixes: Sequence[str]) -> dict[str, list[str 
             close = get_close_matches(key, known) or known
             raise InputError(f"{path}: {key!r} is not a BIDS entity. Try: {', '.join(close)}.")
         values = value if isinstance(value, list) else [value]
-        filters[key] = [None if item is None else str(item) for item in values]
+        filters[key] = [label for item in values for label in _accepted(item)]
     return filters
 
 
@@ -75,7 +103,7 @@ def _accepts(key: str, allowed: Sequence[str | None], entities: dict[str, str]) 
         if value is None or found is None:
             if value == found:
                 return True
-        elif value in _ANY or same_label(key, value.lstrip("."), found.lstrip(".")):
+        elif value == _ANY or same_label(key, value.lstrip("."), found.lstrip(".")):
             return True
     return False
 
@@ -83,7 +111,7 @@ def _accepts(key: str, allowed: Sequence[str | None], entities: dict[str, str]) 
 def _participant_folders(root: Path, labels: Sequence[str | None]) -> list[Path]:
     if not root.is_dir():
         raise InputError(f"{root} is not a folder; expected a BIDS dataset.")
-    asked = [root / f"sub-{label}" for label in dict.fromkeys(labels) if label not in _ANY]
+    asked = [root / f"sub-{label}" for label in dict.fromkeys(labels) if label not in (_ANY, None)]
     if asked and all(folder.is_dir() for folder in asked):
         return asked
     present = sorted(folder for folder in root.glob("sub-*") if folder.is_dir())
@@ -110,6 +138,8 @@ def _recordings(participant: Path, suffixes: Sequence[str]) -> Iterator[Path]:
                     yield path
                 elif path.name.startswith("sub-") and path.name.endswith(endings):
                     log.warning("%s is not a BIDS name, and is skipped. Give it with -i.", path)
+                elif name and name.suffix == suffix == "bold" and "json" not in name.extension:
+                    log.warning("%s is skipped; expected %s.", path, ", ".join(extensions))
 
 
 def _nothing_matches(
@@ -135,6 +165,58 @@ def _warn_of_passed_over(root: Path, participants: Iterable[Path], used: Iterabl
         log.warning("%s has no matching run for %s.", root, _listed(missing))
 
 
+def _is_surface(entities: dict[str, str]) -> bool:
+    return entities.get("extension", "").endswith((".gii", "tseries.nii"))
+
+
+def _passing(found: dict[Path, dict[str, str]], filters: Filters) -> list[Path]:
+    return [
+        path
+        for path, entities in found.items()
+        if all(_accepts(key, allowed, entities) for key, allowed in filters.items())
+    ]
+
+
+def _with_default_desc(
+    found: dict[Path, dict[str, str]], filters: Filters, desc: str | None
+) -> list[Path]:
+    """The files of this `desc`. fMRIPrep's surfaces have none, and count if they are asked for."""
+    passing = _passing(found, filters)
+    chosen = {path for path in passing if found[path].get("desc") == desc}
+    surfaces = {path for path in passing if "desc" not in found[path] and _is_surface(found[path])}
+    if not chosen or any(key in filters for key in _SURFACE_KEYS):
+        names = {path.name.replace("_desc-preproc", "") for path in chosen}
+        chosen |= {path for path in surfaces if path.name not in names}
+    elif spaces := sorted({found[path].get("space", "native") for path in surfaces - chosen}):
+        log.warning(
+            "Passing over %d surface files, in %s. Choose them with --space.",
+            *(len(surfaces - chosen), _listed(spaces)),
+        )
+    others = sorted(set(passing) - chosen - surfaces)
+    if chosen and others:
+        log.warning(
+            "Using the files with desc %s, and passing over %d with %s, such as %s. Choose with "
+            "--desc.",
+            *(desc or "(none)", len(others)),
+            _listed(sorted({found[path].get("desc", "(none)") for path in others})),
+            others[0].name,
+        )
+    return [path for path in passing if path in chosen]
+
+
+def _whole_recordings(paths: list[Path], found: dict[Path, dict[str, str]]) -> list[Path]:
+    """Magnitudes only; and of a recording in several files the first, which leads to the rest."""
+    kept, seen = [], set()
+    for path in sorted(paths, key=lambda path: len(found[path].get("split", ""))):
+        recording = re.sub(r"_split-\d+", "", str(path))
+        if found[path].get("part", "mag") != "mag":
+            log.info("Passing over %s, which is no magnitude image.", path.name)
+        elif recording not in seen:
+            seen.add(recording)
+            kept.append(path)
+    return sorted(kept, key={path: index for index, path in enumerate(paths)}.__getitem__)
+
+
 def find_runs(
     root: Path, filters: Filters, suffixes: Sequence[str] = ("bold",), raw_root: Path | None = None
 ) -> list[Run]:
@@ -145,16 +227,16 @@ def find_runs(
         for participant in participants
         for path in _recordings(participant, suffixes)
     }
-    filters = dict(filters)
-    if "desc" not in filters:
+    if "desc" in filters:
+        chosen = _passing(found, filters)
+    else:
         preprocessed = any(entities.get("desc") == "preproc" for entities in found.values())
-        filters["desc"] = ["preproc" if preprocessed else None]
+        desc = "preproc" if preprocessed else None
+        chosen, filters = _with_default_desc(found, filters, desc), {**filters, "desc": [desc]}
     groups: dict[tuple[Path, str, bool], list[Path]] = defaultdict(list)
-    for path, entities in found.items():
-        name = parse_name(path)
-        wanted = all(_accepts(key, allowed, entities) for key, allowed in filters.items())
-        if name and wanted and entities.get("part", "mag") == "mag":
-            groups[path.parent, name.stem(("desc", "echo")), "echo" in entities].append(path)
+    for path in _whole_recordings(chosen, found):
+        if name := parse_name(path):
+            groups[path.parent, name.stem(("desc", "echo")), "echo" in found[path]].append(path)
     if not groups:
         raise _nothing_matches(root, suffixes, filters, found)
     _warn_of_passed_over(root, participants, (folder for folder, *_ in groups))

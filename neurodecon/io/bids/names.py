@@ -50,7 +50,8 @@ def parse_name(path: PurePath | str) -> BidsName | None:
 
 def bare_name(path: PurePath) -> str:
     """The file name without its image or table extension."""
-    formats = "nii|gii|mgz|mgh|hdr|img|HEAD|BRIK|tsv|csv|txt|1D|npy|mat"
-    ending = rf"(\.(dtseries|dscalar|dlabel|func|shape|label))?\.({formats})(\.gz|\.bz2)?$"
+    formats = "nii|gii|mgz|mgh|hdr|img|HEAD|BRIK|tsv|csv|txt|1D|npy|mat|netts"
+    kinds = "dtseries|ptseries|pscalar|dscalar|dlabel|func|shape|label"
+    ending = rf"(\.({kinds}))?\.({formats})(\.gz|\.bz2)?$"
     bare = re.sub(ending, "", path.name, flags=re.IGNORECASE)
     return bare if bare != path.name else path.stem

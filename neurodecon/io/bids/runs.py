@@ -38,7 +38,10 @@ class Run:
         if name is None or not name.entities:
             sidecar = file.with_name(bare_name(file) + ".json")
             return [sidecar] if sidecar.exists() or sidecar.is_symlink() else []
-        endings = (".json", ".dtseries.json") if "dtseries" in name.extension else (".json",)
+        endings = [
+            ".json",
+            *(f".{k}.json" for k in ("dtseries", "ptseries") if k in name.extension),
+        ]
         return _applicable(_levels(file.parent, self.root), name.entities, (name.suffix,), endings)
 
     def metadata(self, file: Path) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def run_entities(run: Run) -> dict[str, str]:
 
 def series_format(path: Path) -> str:
     """The extension of the series that results from this recording."""
-    if is_table(path):
+    if is_table(path) or path.name.endswith((".ptseries.nii", ".pscalar.nii")):
         return ".tsv"
     if path.name.endswith(".dtseries.nii"):
         return ".dtseries.nii"

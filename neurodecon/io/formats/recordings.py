@@ -7,7 +7,7 @@ import numpy as np
 
 from neurodecon.errors import InputError
 from neurodecon.io.formats.geometry import Geometry, Recording
-from neurodecon.io.formats.regions import is_table, open_table
+from neurodecon.io.formats.regions import is_table, named_regions, open_table
 from neurodecon.io.formats.surfaces import open_cifti, open_gifti
 from neurodecon.io.formats.volumes import load_image, open_volume
 
@@ -19,7 +19,7 @@ def open_recording(path: Path) -> Recording:
     if isinstance(image, nib.GiftiImage):
         return open_gifti(path, image)
     if isinstance(image, nib.Cifti2Image):
-        return open_cifti(path, image)
+        return open_cifti(path, image, named_regions)
     return open_volume(path, image)
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from neurodecon.errors import InputError
 from neurodecon.io.bids.names import bare_name
 from neurodecon.io.formats.geometry import Geometry, Recording, Timing
+from neurodecon.io.formats.series_layout import from_netts, without_coordinates
+from neurodecon.io.formats.surfaces import read_parcels
 from neurodecon.io.formats.tables import read_matrix, read_table
 from neurodecon.limits import MAX_REGIONS
 
-TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".1d", ".npy")
+TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".1d", ".netts", ".npy")
 
 
 def is_table(path: Path) -> bool:
@@ -62,11 +64,13 @@ class Regions(Geometry):
 
     def read(self, path: Path) -> np.ndarray:
         """A table with one column per region or a `region` column, or an image to average."""
-        if not is_table(path):
+        if path.name.endswith((".pscalar.nii", ".ptseries.nii")):
+            values, names = read_parcels(path)
+        elif not is_table(path):
             if self.parent is None or self.labels is None:
                 raise InputError(f"{path} is an image, and the data are a table. Give a table.")
             return self.average(self.parent.read(path))
-        if path.suffix != ".npy" and "region" in (table := read_table(path)):
+        elif path.suffix != ".npy" and "region" in (table := read_table(path)):
             others = [name for name in table.columns if name.lower() != "region"]
             values = table.matrix(others, allow_missing=True).T
             names = [name or "" for name in table.text("region")]
@@ -86,17 +90,25 @@ class Regions(Geometry):
         write_tsv(path, self.names, (row for slab in frames for row in slab))
 
 
-def open_table(path: Path) -> Recording:
-    values, names = read_matrix(path, allow_missing=True)
+def named_regions(path: Path, names: list[str]) -> Regions:
     if len(set(names)) < len(names):
         raise InputError(f"{path} names two series alike; give each column its own name.")
+    return Regions(names)
+
+
+def open_table(path: Path) -> Recording:
+    values, names = read_matrix(path, allow_missing=True)
+    if path.suffix == ".netts":
+        values, names = from_netts(values)
+    elif path.suffix != ".npy" and names[0] == "column1":
+        values = without_coordinates(path, values)
     frames = values.astype(np.float32)
-    return Recording(path, Regions(names), len(frames), None, lambda: iter([frames]))
+    return Recording(path, named_regions(path, names), len(frames), None, lambda: iter([frames]))
 
 
 def read_atlas(path: Path, geometry: Geometry) -> Regions:
     """Regions from an image of integer labels, named by the `.tsv` beside it if there is one."""
-    frames = np.nan_to_num(geometry.read(path))
+    frames = np.nan_to_num(geometry.read_labels(path))
     if len(frames) != 1 or np.abs(frames - np.round(frames)).max() > 1e-3:
         raise InputError(f"{path} is not an atlas; expected one map of whole-number labels.")
     values = np.round(frames[0]).astype(int)

@@ -1,6 +1,6 @@
 """Surfaces: GIFTI, and CIFTI grayordinates."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +10,37 @@ from nibabel import cifti2, gifti
 
 from neurodecon.errors import InputError
 from neurodecon.io.formats.geometry import Geometry, Recording, Timing
-from neurodecon.io.formats.volumes import load_image, reading
+from neurodecon.io.formats.volumes import load_image, nearest_voxels, reading
+
+_PLACES_ARE = {cifti2.BrainModelAxis: "grayordinates", cifti2.ParcelsAxis: "parcels"}
+_PLACES = tuple(_PLACES_ARE)
 
 
-def _gifti_frames(image: Any, path: Path) -> np.ndarray:
+def _arrays(image: Any, *intents: str) -> list[Any]:
+    codes = {nib.nifti1.intent_codes.code[name] for name in intents}
+    return [array for array in image.darrays if array.intent in codes]
+
+
+def _value_arrays(image: Any) -> list[Any]:
+    others = _arrays(image, "pointset", "triangle", "node index")
+    return [array for array in image.darrays if array not in others]
+
+
+def _gifti_frames(image: Any, path: Path, dtype: type = np.float32) -> np.ndarray:
     """(frames, vertices), from one array per frame or one array of vertices by frames."""
-    mesh = {nib.nifti1.intent_codes.code[name] for name in ("pointset", "triangle")}
-    arrays = [np.squeeze(array.data) for array in image.darrays if array.intent not in mesh]
+    arrays = [np.squeeze(array.data) for array in _value_arrays(image)]
+    if any(len(nodes.data) != len(a) for nodes in _arrays(image, "node index") for a in arrays):
+        raise InputError(f"{path} lists another number of node indices than it has values.")
     if len(arrays) == 1 and arrays[0].ndim == 2:
-        return arrays[0].T.astype(np.float32)
+        return arrays[0].T.astype(dtype)
     if not arrays or any(a.ndim != 1 or a.size != arrays[0].size for a in arrays):
         raise InputError(f"{path} holds no values per vertex; expected a functional GIFTI file.")
-    return np.array(arrays, dtype=np.float32)
+    return np.array(arrays, dtype=dtype)
 
 
 def open_gifti(path: Path, image: Any) -> Recording:
     frames = _gifti_frames(image, path)
-    step = image.darrays[0].meta.get("TimeStep") or image.meta.get("TimeStep") or 0
+    step = _value_arrays(image)[0].meta.get("TimeStep") or image.meta.get("TimeStep") or 0
     with reading(path):
         # FreeSurfer writes milliseconds here, and other programs seconds.
         seconds = float(step) / 1000 if float(step) >= 100 else float(step)
@@ -40,27 +54,45 @@ class Surface(Geometry):
 
     def __init__(self, size: int, image: Any) -> None:
         self.size = size
-        found = {**image.darrays[0].meta, **image.meta}
+        found = {**image.darrays[0].meta, **_value_arrays(image)[0].meta, **image.meta}
         self._structure = {k: v for k, v in found.items() if k.startswith("AnatomicalStructure")}
-        self._one_array = len(image.darrays) == 1
+        self._one_array = len(_value_arrays(image)) == 1
+        # A sparse file lists the vertices that it has values for.
+        listed = _arrays(image, "node index")
+        self._is_sparse = bool(listed)
+        self.vertices = listed[0].data.ravel().astype(np.int32) if listed else np.arange(size)
 
-    def matches(self, other: Geometry) -> bool:
-        if not isinstance(other, Surface) or self.size != other.size:
-            return False
+    def _shares_side(self, other: "Surface") -> bool:
         sides = {s._structure.get("AnatomicalStructurePrimary") for s in (self, other)}
         return len(sides - {None}) < 2
 
-    def read(self, path: Path) -> np.ndarray:
+    def matches(self, other: Geometry) -> bool:
+        if not isinstance(other, Surface) or not np.array_equal(self.vertices, other.vertices):
+            return False
+        return self._shares_side(other)
+
+    def read_labels(self, path: Path) -> np.ndarray:
+        return self.read(path, np.float64)
+
+    def read(self, path: Path, dtype: type = np.float32) -> np.ndarray:
         image = load_image(path)
         if not isinstance(image, gifti.GiftiImage):
             raise InputError(f"{path} is not GIFTI, and the data are. Give a GIFTI file.")
-        frames = _gifti_frames(image, path)
-        if not self.matches(Surface(frames.shape[1], image)):
+        frames = _gifti_frames(image, path, dtype)
+        source = Surface(frames.shape[1], image)
+        if self.matches(source):
+            return frames
+        n_vertices = 1 + max(self.vertices.max(), source.vertices.max())
+        if not self._shares_side(source) or any(
+            not each._is_sparse and each.size < n_vertices for each in (self, source)
+        ):
             raise InputError(
                 f"{path} ({frames.shape[1]} vertices) is not on the data's surface "
                 f"({self.size} vertices). Give one of the same hemisphere and density."
             )
-        return frames
+        whole = np.zeros((len(frames), n_vertices), dtype)
+        whole[:, source.vertices] = frames
+        return whole[:, self.vertices]
 
     def label_names(self, path: Path) -> dict[int, str]:
         return load_image(path).labeltable.get_labels_as_dict()
@@ -72,29 +104,43 @@ class Surface(Geometry):
             rows = [np.concatenate(list(frames)).T]
         intent = "NIFTI_INTENT_NONE" if timing is None else "NIFTI_INTENT_TIME_SERIES"
         arrays = [gifti.GiftiDataArray(row.astype(np.float32), intent, meta=meta) for row in rows]
+        if self._is_sparse:
+            arrays.insert(0, gifti.GiftiDataArray(self.vertices, "NIFTI_INTENT_NODE_INDEX"))
         image = gifti.GiftiImage(darrays=arrays, meta=gifti.GiftiMetaData(self._structure))
         path.write_bytes(image.to_bytes())
 
 
-def _cifti_frames(image: Any, path: Path) -> np.ndarray:
+def _cifti_frames(image: Any, path: Path, dtype: type = np.float32) -> np.ndarray:
     with reading(path):
-        return np.asarray(image.dataobj, dtype=np.float32)
+        return np.asarray(image.dataobj, dtype=dtype)
 
 
-def _cifti_axes(image: Any, path: Path) -> tuple[Any, Any]:
+def _cifti_axes(image: Any, path: Path, *kinds: Any) -> tuple[Any, Any]:
     axes = [image.header.get_axis(index) for index in range(image.ndim)]
-    if len(axes) != 2 or not isinstance(axes[1], cifti2.BrainModelAxis):
-        raise InputError(f"{path} is not a dense CIFTI file; expected one column per grayordinate.")
+    if len(axes) != 2 or not isinstance(axes[1], kinds) or isinstance(axes[0], _PLACES):
+        wanted = " or ".join(_PLACES_ARE[kind] for kind in kinds)
+        raise InputError(f"{path} is CIFTI of another kind; expected series or maps of {wanted}.")
     return axes[0], axes[1]
 
 
-def open_cifti(path: Path, image: Any) -> Recording:
-    series, models = _cifti_axes(image, path)
+def read_parcels(path: Path) -> tuple[np.ndarray, list[str]]:
+    """A parcellated file's (frames, parcels), and the parcels' names."""
+    image = load_image(path)
+    if not isinstance(image, cifti2.Cifti2Image):
+        raise InputError(f"{path} is not CIFTI, despite its name.")
+    return _cifti_frames(image, path), _cifti_axes(image, path, cifti2.ParcelsAxis)[1].name.tolist()
+
+
+def open_cifti(path: Path, image: Any, regions: Callable[[Path, list[str]], Geometry]) -> Recording:
+    """`regions` makes the geometry of a parcellated file from its parcels' names."""
+    series, places = _cifti_axes(image, path, *_PLACES)
+    is_dense = isinstance(places, cifti2.BrainModelAxis)
     # Scalar maps, such as single-trial betas, have no times.
-    step, start = float(getattr(series, "step", 0)), float(getattr(series, "start", 0))
+    has_times = getattr(series, "unit", None) == "SECOND"
+    step, start = (float(series.step), float(series.start)) if has_times else (0.0, 0.0)
     return Recording(
         path,
-        Grayordinates(models),
+        Grayordinates(places) if is_dense else regions(path, places.name.tolist()),
         len(series),
         step if step > 0 else None,
         lambda: iter([_cifti_frames(image, path)]),
@@ -113,20 +159,23 @@ class Grayordinates(Geometry):
     def matches(self, other: Geometry) -> bool:
         return isinstance(other, Grayordinates) and self._models == other._models
 
-    def read(self, path: Path) -> np.ndarray:
+    def read_labels(self, path: Path) -> np.ndarray:
+        return self.read(path, np.float64)
+
+    def read(self, path: Path, dtype: type = np.float32) -> np.ndarray:
         image = load_image(path)
         if not isinstance(image, cifti2.Cifti2Image):
             raise InputError(f"{path} is not CIFTI, and the data are. Give a CIFTI file.")
-        models, frames = _cifti_axes(image, path)[1], _cifti_frames(image, path)
+        models = _cifti_axes(image, path, cifti2.BrainModelAxis)[1]
+        frames = _cifti_frames(image, path, dtype)
         if models == self._models:
             return frames
         # Atlases often keep the medial wall or leave out the subcortex.
         shared = set(models.nvertices) & set(self._models.nvertices)
-        volumes = {axis.volume_shape for axis in (models, self._models)} - {None}
-        index = {place: i for i, place in enumerate(_places(models))}
-        source = np.array([index.get(place, -1) for place in _places(self._models)])
+        index = {place: i for i, place in enumerate(_places(models, models.affine))}
+        source = np.array([index.get(place, -1) for place in _places(self._models, models.affine)])
         other_mesh = any(models.nvertices[n] != self._models.nvertices[n] for n in shared)
-        if other_mesh or len(volumes) > 1 or (source < 0).all():
+        if other_mesh or (source < 0).all():
             raise InputError(f"{path} is not on the data's grayordinates. Give one that is.")
         return np.where(source >= 0, frames[:, source], 0)
 
@@ -149,5 +198,10 @@ class Grayordinates(Geometry):
             image.to_stream(file)
 
 
-def _places(models: Any) -> Iterable[tuple[str, int, tuple[int, ...]]]:
-    return zip(models.name, models.vertex, map(tuple, models.voxel), strict=True)
+def _places(models: Any, affine: np.ndarray | None) -> list[tuple[Any, ...]]:
+    """Each vertex by its structure, and each voxel by where it lies on the grid of `affine`."""
+    voxels = models.voxel
+    if affine is not None and models.affine is not None:
+        voxels = nearest_voxels(voxels, models.affine, affine)
+    places = zip(models.name, models.vertex, voxels.tolist(), strict=True)
+    return [(name, vertex) if vertex >= 0 else tuple(voxel) for name, vertex, voxel in places]

@@ -1,17 +1,22 @@
 """The one reader of tables: confounds, events, HRFs, stimuli, trials and series."""
 
 import csv
+import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from neurodecon.errors import InputError
+from neurodecon.io.bids.names import parse_name
 from neurodecon.io.formats.text import read_text, require_file
+from neurodecon.limits import MIN_SCANS
+
+log = logging.getLogger(__name__)
 
 MISSING = frozenset({"", "n/a", "na", "nan", "#n/a", "null"})
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
@@ -192,14 +197,38 @@ def _width(cells: list[str]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
-def _content_lines(text: str) -> tuple[list[str], list[int]]:
-    """All but blank rows and comments. `""` is how a lone column marks a missing value."""
-    kept = [
-        (line, number)
-        for number, line in enumerate(text.split("\n"), 1)
-        if (line.strip(' \t,;\xa0"') or line == '""') and not _COMMENT.match(line)
-    ]
-    return [line for line, _ in kept], [number for _, number in kept]
+def _content_lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
+    """The rows and the comments, by line number. `""` is how a lone column marks a gap."""
+    rows, comments = {}, {}
+    for number, line in enumerate(text.split("\n"), 1):
+        if _COMMENT.match(line):
+            comments[number] = line
+        elif line.strip(' \t,;\xa0"') or line == '""':
+            rows[number] = line
+    return rows, comments
+
+
+def _is_bids_table(path: Path) -> bool:
+    name = parse_name(path)
+    return name is not None and bool(name.entities) and name.extension == ".tsv"
+
+
+def _rows_among(comments: dict[int, str], table: Table) -> dict[int, str]:
+    """The lines below the header that begin with a label such as #1 or #ff0000."""
+    width, delimiter = len(table.columns), table._delimiter
+    split = {number: _split(line, delimiter) for number, line in comments.items()}
+    whole = {number: cells[0] for number, cells in split.items() if len(cells) == width > 1}
+    firsts = [_split(line, delimiter)[0] for line in table._lines]
+    holds_labels = not firsts or _is_text(firsts)
+    if _is_bids_table(table.path):  # the standard has no comments
+        holds_labels |= _folded(table.columns[0]) != "onset" and not any("." in c for c in firsts)
+    found = {n: comments[n] for n, cell in whole.items() if holds_labels and cell[1:2].strip()}
+    if skipped := sorted(whole.keys() - found.keys()):
+        log.warning(
+            "%s: skipping %d rows that begin with #, the first in line %d.",
+            *(table.path.name, len(skipped), skipped[0]),
+        )
+    return found
 
 
 def _is_text(cells: list[str]) -> bool:
@@ -221,7 +250,36 @@ def _is_title(rows: list[list[str]], usual_width: int, delimiter: str) -> bool:
     return any(" " in cell for cell in cells) and are_names and has_numbers
 
 
-def _is_header(rows: list[list[str]]) -> bool:
+def _is_numbered_header(path: Path, rows: list[list[str]]) -> bool:
+    """Whether a first row of whole numbers names the columns: 0, 1, 2, or atlas labels."""
+    first = [cell for cell in rows[0] if cell]
+    labels = [int(cell) for cell in first if cell.isdecimal()]
+    below = [cell for row in rows[1:3] for cell in row[len(rows[0]) - len(first) :]]
+    if not below or len(set(labels)) < len(first) or path.suffix.lower() == ".1d":
+        return False
+    has_series = _is_bids_table(path) and path.name.endswith("_timeseries.tsv")
+    if has_series:  # BIDS always names the columns
+        return True
+    if len(labels) == 1:
+        return False
+    whole = [int(cell) for cell in below if cell.lstrip("-").isdecimal()]
+    if len(whole) == len(below):
+        is_header = labels == sorted(labels) and 2 * max(labels) < min(whole)
+        is_header &= len(rows) >= MIN_SCANS
+        is_clear = not is_header
+    else:
+        is_header = not whole and (labels == sorted(labels) or len(labels) > 2)
+        is_clear = bool(whole) or labels == sorted(labels)
+    if not is_clear:
+        log.warning(
+            "%s: the first row holds whole numbers unlike those below, and is read as %s. To "
+            "settle it, give the columns a header of words.",
+            *(path.name, "the header" if is_header else "data"),
+        )
+    return is_header
+
+
+def _is_header(path: Path, rows: list[list[str]]) -> bool:
     """Whether the first row names the columns. Mistaking it would shift a series by one sample."""
     first = [cell for cell in rows[0] if cell]
     words = [cell for cell in first if not _is_value(cell)]
@@ -229,11 +287,7 @@ def _is_header(rows: list[list[str]]) -> bool:
         among_numbers, alone = r"[-+.]?\d|.*\d[.,]\d|#", r"[-+]?\d*[.,]\d|\d+$|#"
         slip = among_numbers if len(words) < len(first) else alone
         return not all(re.match(slip, word) for word in words)
-    # Columns named 0, 1, 2 or by atlas label, above values that have decimals.
-    labels = [int(cell) for cell in first if cell.isdecimal()]
-    is_numbering = len(labels) == len(first) > 1 and labels == sorted(set(labels))
-    below = [cell for row in rows[1:3] for cell in row[len(rows[0]) - len(first) :]]
-    return is_numbering and bool(below) and not any(c.lstrip("-").isdecimal() for c in below)
+    return _is_numbered_header(path, rows)
 
 
 def read_table(path: Path, header: bool | None = None) -> Table:
@@ -241,7 +295,11 @@ def read_table(path: Path, header: bool | None = None) -> Table:
 
     Columns without names are called `column1`, `column2` and so on.
     """
-    lines, numbers = _content_lines(read_text(path))
+    content, comments = _content_lines(read_text(path))
+    marks = [number for number, line in content.items() if line.strip() == "/Matrix"]
+    if marks:  # FSL's format, with a line for each of its sizes above
+        content, header = {n: line for n, line in content.items() if n > marks[0]}, False
+    lines, numbers = list(content.values()), list(content)
     if not lines:
         raise InputError(f"{path} has no rows; expected a table.")
     delimiter = _delimiter(path, lines, numbers)
@@ -252,7 +310,7 @@ def read_table(path: Path, header: bool | None = None) -> Table:
         start += 1
     first = rows[start]
     if header is None:
-        header = _is_header(rows[start:])
+        header = _is_header(path, rows[start:])
     width = max(_width(first), usual, 1)
     if header and len(first) < width:
         raise InputError(
@@ -262,7 +320,14 @@ def read_table(path: Path, header: bool | None = None) -> Table:
     names = first[:width] if header else [""] * width
     columns = [name or f"column{index + 1}" for index, name in enumerate(names)]
     body = slice(start + header, None)
-    return Table(path, columns, header, lines[body], numbers[body], delimiter)
+    table = Table(path, columns, header, lines[body], numbers[body], delimiter)
+    below = {number: line for number, line in comments.items() if number > numbers[start]}
+    if header and below and path.suffix.lower() != ".1d":
+        merged = dict(zip(numbers[body], lines[body], strict=True)) | _rows_among(below, table)
+        return replace(
+            table, _lines=[merged[n] for n in sorted(merged)], _line_numbers=sorted(merged)
+        )
+    return table
 
 
 def read_matrix(
@@ -277,7 +342,9 @@ def read_matrix(
     try:
         values = np.load(path, allow_pickle=False)
     except (ValueError, EOFError) as error:
-        raise InputError(f"{path} is not a plain numeric array ({error}).") from error
+        raise InputError(
+            f"{path} is not a plain numeric array. Save a matrix with numpy.save."
+        ) from error
     if values.dtype.kind not in "fiub" or values.ndim not in (1, 2):
         raise InputError(
             f"{path} holds {values.dtype} of shape {values.shape}; expected a numeric matrix."

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -28,8 +29,10 @@ _BEST_GZIP_RATIO = 1032
 _COMPRESSED = (".gz", ".bz2", ".mgz")
 # NIfTI packs both units into one byte, whose other bits some programs leave dirty.
 _SPACE_BITS, _SPACE_UNITS = 0x07, {1: "meter", 3: "micron"}
-_TIME_BITS, _SECONDS = 0x38, {16: 1e-3, 24: 1e-6}
+_MM_PER_UNIT, _PLAUSIBLE_VOXELS_MM = {"meter": 1e3, "micron": 1e-3}, (0.01, 100.0)
+_TIME_BITS, _SECONDS = 0x38, {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
 _AFNI_MILLISECONDS = 77001
+_IMAGE_NAME = re.compile(r"\.(nii|gii|hdr|img|head|brik|mgh|mgz)(\.gz|\.bz2)?$", re.I)
 _DAMAGE: tuple[Any, ...] = (
     *(EOFError, OSError, ValueError, zlib.error, isal_zlib.error),
     *(ImageFileError, HeaderDataError, ImageDataError, ExpatError),
@@ -43,6 +46,8 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: permission denied.") from error
     except _DAMAGE as error:
         cause = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise InputError(
@@ -52,6 +57,12 @@ def reading(path: Path) -> Iterator[None]:
 
 def load_image(path: Path) -> Any:
     require_file(path)
+    if not _IMAGE_NAME.search(path.name):
+        raise InputError(
+            f"{path} is not in a format that is read here. Expected an image (.nii, .nii.gz, "
+            ".hdr, .HEAD, .mgz, .gii) or, for series and patterns, a table (.tsv, .csv, .txt, "
+            ".1D, .netts, .npy)."
+        )
     with reading(path):
         return nib.load(path)
 
@@ -60,7 +71,7 @@ def _open(path: Path) -> Any:
     return igzip.open(path, "rb") if path.suffix == ".gz" else nib.openers.ImageOpener(str(path))
 
 
-def _slabs(image: Any, path: Path) -> Iterator[np.ndarray]:
+def _slabs(image: Any, path: Path, dtype: type = np.float32) -> Iterator[np.ndarray]:
     proxy = image.dataobj
     size, n_frames = (math.prod(map(int, part)) for part in (image.shape[:3], image.shape[3:]))
     scaling = getattr(proxy, "scaling", None)  # AFNI scales each volume by itself
@@ -76,7 +87,7 @@ def _slabs(image: Any, path: Path) -> Iterator[np.ndarray]:
                 values = values * scaling[part, None]
             elif (proxy.slope, proxy.inter) != (1, 0):
                 values = values * float(proxy.slope) + float(proxy.inter)
-            yield values.astype(np.float32, copy=False)
+            yield values.astype(dtype, copy=False)
         file.read(1)  # reaching the end makes gzip verify its checksum
 
 
@@ -98,18 +109,36 @@ def _check_header(image: Any, path: Path) -> None:
         )
 
 
-def _header_tr(image: Any) -> float | None:
-    header = image.header
+def _header_times(image: Any) -> tuple[float | None, float]:
+    """The TR, if there is one, and the time of the first volume, in seconds."""
+    header, start = image.header, 0.0
     if isinstance(image, nib.brikhead.AFNIImage):
-        units = header.info.get("TAXIS_NUMS", [0, 0, 0])[2]
-        seconds = header.get_zooms()[3] * (1e-3 if units == _AFNI_MILLISECONDS else 1)
+        unit = 1e-3 if header.info.get("TAXIS_NUMS", [0, 0, 0])[2] == _AFNI_MILLISECONDS else 1
+        start = header.info.get("TAXIS_FLOATS", [0.0])[0]
     elif isinstance(image, nib.MGHImage):
-        seconds = float(header.get_zooms()[3]) / 1000
+        unit = 1e-3
+    elif isinstance(header, nib.Nifti1Header):
+        # The other units, such as Hz, are not of time.
+        unit, start = _SECONDS.get(int(header["xyzt_units"]) & _TIME_BITS, 0), header["toffset"]
     else:
-        unit = int(header["xyzt_units"]) & _TIME_BITS if "xyzt_units" in header else 0
-        seconds = float(header.get_zooms()[3]) * _SECONDS.get(unit, 1)
+        unit = 1
     # Headers hold single precision: 2.4 is stored as 2.4000001.
-    return float(f"{seconds:.7g}") if seconds > 0 else None
+    tr, start = (float(f"{float(time) * unit:.7g}") for time in (header.get_zooms()[3], start))
+    return tr if tr > 0 else None, start if math.isfinite(start) else 0.0
+
+
+def _afni_form_code(info: dict[str, Any]) -> int:
+    """NIfTI's code for the dataset's view and template."""
+    view, template = info.get("SCENE_DATA", [0])[0], str(info.get("TEMPLATE_SPACE", "TLRC"))
+    if view != 2:
+        return 2 if view == 1 else 1
+    return 4 if template.startswith("MNI") else 3 if template.startswith(("TLRC", "TT_")) else 5
+
+
+def nearest_voxels(voxels: np.ndarray, affine: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The indices, on the grid of `target`, of (n, 3) voxels on the grid of `affine`."""
+    moved = nib.affines.apply_affine(np.linalg.inv(target) @ affine, voxels)
+    return np.floor(moved + 0.5).astype(int)
 
 
 def open_volume(path: Path, image: Any) -> Recording:
@@ -117,7 +146,9 @@ def open_volume(path: Path, image: Any) -> Recording:
     if len(image.shape) < 4 or math.prod(image.shape[3:]) != max(image.shape[3:]):
         raise InputError(f"{path} has shape {image.shape}; expected a 4D time series.")
     n_frames = int(math.prod(image.shape[3:]))
-    return Recording(path, Grid(image), n_frames, _header_tr(image), lambda: _slabs(image, path))
+    tr, start = _header_times(image)
+    metadata = {"StartTime": start} if start else {}
+    return Recording(path, Grid(image), n_frames, tr, lambda: _slabs(image, path), metadata)
 
 
 class Grid(Geometry):
@@ -129,35 +160,48 @@ class Grid(Geometry):
     def __init__(self, image: Any) -> None:
         self.shape: tuple[int, ...] = tuple(int(n) for n in (*image.shape, 1, 1)[:3])
         self.size = math.prod(self.shape)
-        self.affine: np.ndarray = image.affine
-        self._forms = [(self.affine, 1), (self.affine, 1)]
+        self._stored_affine: np.ndarray = image.affine  # in the file's unit of length
+        is_afni = isinstance(image, nib.brikhead.AFNIImage)
+        self._forms = [(image.affine, _afni_form_code(image.header.info) if is_afni else 1)] * 2
         self._space_unit = "mm"
         if isinstance(image.header, nib.Nifti1Header):
             self._forms = [image.header.get_qform(coded=True), image.header.get_sform(coded=True)]
             self._space_unit = _SPACE_UNITS.get(int(image.header["xyzt_units"]) & _SPACE_BITS, "mm")
+        in_mm = _MM_PER_UNIT.get(self._space_unit, 1.0)
+        least, most = _PLAUSIBLE_VOXELS_MM
+        # Some programs state a unit at random, and mean mm.
+        if not least <= in_mm * np.linalg.norm(image.affine[:3, :3], axis=0).min() <= most:
+            in_mm = 1.0
+        self.affine: np.ndarray = np.diag([in_mm, in_mm, in_mm, 1.0]) @ image.affine
 
     def matches(self, other: Geometry) -> bool:
-        return (
-            isinstance(other, Grid)
-            and self.shape == other.shape
-            and np.allclose(self.affine, other.affine, rtol=0, atol=_AFFINE_TOLERANCE_MM)
-        )
+        if not isinstance(other, Grid) or self.shape != other.shape:
+            return False
+        # A mask that was saved with the data's affine often lacks the unit.
+        return np.allclose(
+            self.affine, other.affine, rtol=0, atol=_AFFINE_TOLERANCE_MM
+        ) or np.allclose(self._stored_affine, other._stored_affine, rtol=1e-6, atol=0)
+
+    def whole_bytes(self, n_frames: int) -> int:
+        return 0
 
     def volume(self, values: np.ndarray) -> np.ndarray:
         """One frame in its three dimensions."""
         return values.reshape(self.shape, order="F")
 
-    def read(self, path: Path) -> np.ndarray:
+    def read_labels(self, path: Path) -> np.ndarray:
+        return self.read(path, np.float64)
+
+    def read(self, path: Path, dtype: type = np.float32) -> np.ndarray:
         image = load_image(path)
         _check_header(image, path)
-        values, source = np.concatenate(list(_slabs(image, path))), Grid(image)
+        values, source = np.concatenate(list(_slabs(image, path, dtype))), Grid(image)
         if self.matches(source):
             return values
         voxels = np.indices(self.shape).reshape(3, -1, order="F").T
-        nearest = nib.affines.apply_affine(np.linalg.inv(source.affine) @ self.affine, voxels)
-        nearest = np.floor(nearest + 0.5).astype(int)
+        nearest = nearest_voxels(voxels, self.affine, source.affine)
         inside = ((nearest >= 0) & (nearest < source.shape)).all(axis=1)
-        result = np.zeros((len(values), self.size), np.float32)
+        result: np.ndarray = np.zeros((len(values), self.size), dtype)
         result[:, inside] = values[
             :, np.ravel_multi_index(nearest[inside].T, source.shape, order="F")
         ]
@@ -180,12 +224,12 @@ class Grid(Geometry):
         header = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
         header.set_data_shape(shape)
         header.set_data_dtype(dtype)
-        header.set_qform(self.affine, 0)
+        header.set_qform(self._stored_affine, 0)
         (qform, qcode), (sform, scode) = self._forms
         header.set_qform(qform, int(qcode))
         header.set_sform(sform, int(scode))
         if not qcode and not scode:  # otherwise readers would fall back to another origin
-            header.set_sform(self.affine, 2)
+            header.set_sform(self._stored_affine, 2)
         header.set_xyzt_units(self._space_unit, "sec")
         header.set_slope_inter(1, 0)
         if timing is not None:

@@ -225,5 +225,5 @@ class EstimatesJob(DeconvolutionJob):
             f"are those of an even sample of the {noun}.",
         )
         illustrate_estimate(report, bold, fits)
-        papers = ["stability", "joint", *["block"] * self.refit.block]
+        papers = ["stability", "joint", "block"]
         report.set_methods(self.describe_method(bold, hrfs, thresholds), papers)

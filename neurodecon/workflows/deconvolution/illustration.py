@@ -3,7 +3,13 @@
 import numpy as np
 
 from neurodecon.bold.chunks import Fits
-from neurodecon.bold.illustration import add_maps, carpet_columns, map_label, series_name
+from neurodecon.bold.illustration import (
+    add_maps,
+    carpet_columns,
+    data_to_draw,
+    map_label,
+    series_name,
+)
 from neurodecon.bold.prepared import Bold
 from neurodecon.reports import series
 from neurodecon.reports.page import Report
@@ -47,7 +53,7 @@ def illustrate_estimate(report: Report, bold: Bold, fits: Fits) -> None:
         f"Best-fitted {noun}",
         series.fitted_series(
             times,
-            bold.columns(best)[: bold.n_scans] + filtered_out,
+            data_to_draw(bold, best) + filtered_out,
             responses,
             activity.columns(best),
             [f"{series_name(bold.layout, i)}: R² {fits.maps['r2'][i]:.2f}" for i in best],

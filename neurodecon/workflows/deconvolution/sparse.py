@@ -196,10 +196,5 @@ class SparseJob(DeconvolutionJob):
 
     def _report(self, report: Report, bold: Bold, hrfs: Hrfs, fits: Fits) -> None:
         illustrate_estimate(report, bold, fits)
-        papers = [
-            "sparse",
-            "review",
-            *["block"] * self.block,
-            *["joint"] * (self.settings.group > 0),
-        ]
+        papers = ["sparse", "review", "block", *["joint"] * (self.settings.group > 0)]
         report.set_methods(self.describe_method(bold, hrfs), papers)

@@ -14,6 +14,7 @@ from neurodecon.bold.chunks import Arrays, Fits, fit_in_chunks
 from neurodecon.bold.illustration import (
     add_maps,
     carpet_columns,
+    data_to_draw,
     describe_joint_echoes,
     describe_preparation,
     series_name,
@@ -207,7 +208,7 @@ class StabilityJob(DeconvolutionJob):
             f"The {noun} with the most stable events",
             figures.auc_series(
                 times,
-                bold.columns(best)[: bold.n_scans],
+                data_to_draw(bold, best),
                 auc.columns(best),
                 [series_name(bold.layout, column) for column in best],
                 bold.units,

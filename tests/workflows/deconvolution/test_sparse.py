@@ -120,3 +120,19 @@ def test_a_fit_that_does_not_converge_is_flagged(tmp_path):
 )
 def test_wrong_usage_exits_with_2(arguments):
     assert "Error" in run("sparse", *arguments, status=2)
+
+
+@pytest.mark.parametrize(
+    ("line", "idle"),
+    [
+        ("sparse --criterion bic --factor 3 --tol 0.1 --seed 1", ["factor", "seed", "tol"]),
+        ("sparse --criterion factor --factor 3 --group 0.1 --tol 0.1 -te 0", []),
+        ("sparse --criterion ut --hrf-step 1 --high-pass 900", ["high-pass", "hrf-step"]),
+        ("sparse --pcg 0.8 --min-iter 5 --bids -te 30", ["bids", "echo-times", "min-iter", "pcg"]),
+        ("stability --threshold 0.6 --tol 0.1 --raw-dir .", ["raw-dir", "threshold", "tol"]),
+    ],
+)
+def test_flags_without_effect_get_a_warning(tmp_path, line, idle):
+    bold = save(tmp_path / "run.nii", intensities())
+    said = run(*line.split(), "-i", bold, "-d", tmp_path / "out", "--dry-run")
+    assert sorted(re.findall(r"Warning: --([a-z-]+) (?:\d+ )?has no effect", said)) == idle
