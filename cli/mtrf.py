@@ -11,6 +11,7 @@ from .parsing import COUNT, NON_NEGATIVE, NUMBER, PATH, POSITIVE, Command, Numbe
 _stimulus = section("Stimulus")
 _model = section("Model")
 _validation = section("Tuning and scoring")
+_other = section("Testing on other data")
 _sensors = section("Preparing EEG, iEEG, MEG and tables")
 _dataset = section("Choosing inputs from a dataset")
 
@@ -135,8 +136,45 @@ def _band(
     metavar="N",
     help="Surrogates for the p-values. Each repeats the tuning and the scoring.",
 )
+@_validation(
+    "--compare",
+    multiple=True,
+    metavar="FEATURE",
+    help="Score what each adds to a model without it. A pattern, or names joined by commas, is one "
+    "group. --n-permutations gives the p-values.",
+)
 @_validation("--per-run", is_flag=True, help="Fit each run by itself, in place of pooling them.")
 @_validation("--save-predictions", is_flag=True, help="Write the held-out predictions.")
+@_other(
+    "--test-input",
+    type=PATH,
+    multiple=True,
+    metavar="FILE",
+    help="Recordings on which to score the model of all those of -i.",
+)
+@_other("--train-task", multiple=True, metavar="LABEL", help="Fit one model to these tasks.")
+@_other("--test-task", multiple=True, metavar="LABEL", help="Score that model on these tasks.")
+@_other(
+    "--test-stimulus",
+    type=PATH,
+    multiple=True,
+    metavar="FILE",
+    help="Candidates, each scored against every test trial. [default: the test trials' own]",
+)
+@_other(
+    "--test-correct",
+    multiple=True,
+    metavar="CANDIDATE",
+    help="Each test trial's right candidate, or one for all, by file name or position from 1. "
+    "[default: the one at the trial's position, if there are as many; for one trial, the first]",
+)
+@_other(
+    "--test-windows",
+    type=POSITIVE,
+    multiple=True,
+    metavar="SECONDS",
+    help="Window lengths for the accuracy, beside whole trials. [default: 1 2 5 10 20 30 60]",
+)
 @_sensors(
     "--sfreq",
     type=POSITIVE,

@@ -13,7 +13,7 @@ from neurodecon.errors import InputError, check_choice
 from neurodecon.models.base import warn_unconverged
 from neurodecon.parallel import memory_budget, resolve_jobs, single_threaded_blas, thread_map
 from neurodecon.solvers.trf import validation
-from neurodecon.solvers.trf.folds import draw_shifts, drift_warning, make_folds, single_fold
+from neurodecon.solvers.trf.folds import single_fold
 from neurodecon.solvers.trf.lagged import Lagged, Piece, lag_samples
 from neurodecon.solvers.trf.penalties import Penalties, make_penalties, redundancy_warning, spreads
 from neurodecon.solvers.trf.regression import (
@@ -22,16 +22,21 @@ from neurodecon.solvers.trf.regression import (
     Regression,
     memory_needed,
 )
+from neurodecon.solvers.trf.repeats import Caveat, folds_for_stimuli
+from neurodecon.solvers.trf.surrogates import RotatedOutputs, Rotation
 
 Trials = ArrayLike | Sequence[ArrayLike]
 
 
-class Scores(NamedTuple):
-    """Per output. The p-values are NaN without permutations."""
+class ResponseScores(NamedTuple):
+    """Per output. The p-values are NaN without permutations, or if the design allows no test."""
 
     r: np.ndarray
     p: np.ndarray  # corrected across the outputs
     p_uncorrected: np.ndarray
+
+
+Scores = ResponseScores  # the name in stored pickles
 
 
 def _is_list_of_trials(values: Trials) -> bool:
@@ -39,6 +44,26 @@ def _is_list_of_trials(values: Trials) -> bool:
         # A list of plain lists of numbers is one matrix.
         return bool(values) and np.ndim(values[0]) > isinstance(values[0], list | tuple)
     return np.ndim(values) == 3  # type: ignore[arg-type]
+
+
+def _column_names(values: Trials, name: str) -> np.ndarray | None:
+    """Those of DataFrames, if all are text. Trials must agree on them."""
+    trials = values if isinstance(values, list | tuple) else [values]
+    named = [list(trial.columns) for trial in trials if hasattr(trial, "columns")]
+    if not named or not all(isinstance(column, str) for column in named[0]):
+        return None
+    if other := next((columns for columns in named if columns != named[0]), None):
+        raise InputError(f"The trials of {name} have different columns: {named[0]} and {other}.")
+    return np.array(named[0], object)
+
+
+def _check_names(values: Trials, name: str, fitted: np.ndarray | None) -> None:
+    given = _column_names(values, name)
+    if given is not None and fitted is not None and list(given) != list(fitted):
+        raise InputError(
+            "The feature names should match those that were passed during fit, in the same order. "
+            f"{name} has {list(given)}, and the model was fitted to {list(fitted)}."
+        )
 
 
 def _trials(values: Trials, name: str) -> list[np.ndarray]:
@@ -90,7 +115,8 @@ class TemporalResponseFunction(BaseEstimator):
     feature_penalty : (inputs,) factors on α, or (candidates, inputs) to tune them.
     standardize : penalise the weights as if each input had unit variance.
     per_channel : tune each output by itself.
-    folds : whole trials if there are that many, else contiguous blocks. By default up to 5.
+    folds : whole trials if there are that many, else contiguous blocks. By default up to 5. All
+        presentations of a repeated stimulus, or of a part of it, stay in one fold.
     tol, max_iter : when ADMM stops; `tol` is relative, on the optimality conditions.
     n_jobs : threads; None uses every available CPU.
     random_state : seeds the permutations of `cross_validate`.
@@ -101,10 +127,13 @@ class TemporalResponseFunction(BaseEstimator):
     intercept_, alpha_, l1_ratio_, converged_ : (outputs,)
     feature_penalty_ : (inputs, outputs)
     lags_ : (lags,), in seconds.
+    n_features_in_, feature_names_in_ : of what `predict` takes; the names only from DataFrames.
     patterns_ : like `coef_`; of a backward model, the forward model that it implies.
     candidates_, cv_r2_ : after tuning, each (α, ρ, row of `feature_penalty`) and its held-out R²
         per output. The best of these is optimistic; `cross_validate` gives scores to report.
     """
+
+    _output_names: np.ndarray | None = None
 
     def __init__(
         self,
@@ -138,9 +167,14 @@ class TemporalResponseFunction(BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
+    @property
+    def n_features_in_(self) -> int:
+        return len(self.coef_)
+
     def fit(self, stimulus: Trials, response: Trials) -> Self:
+        names = _column_names(stimulus, "stimulus"), _column_names(response, "response")
         with single_threaded_blas():
-            regression, outputs, n_jobs = self._prepare(stimulus, response)
+            regression, outputs, n_jobs, _ = self._prepare(stimulus, response)
             lagged, penalties = regression.lagged, regression.penalties
             targets = regression.targets(outputs, n_jobs=n_jobs)
             choice = np.zeros(outputs[0].shape[1], int)
@@ -159,18 +193,28 @@ class TemporalResponseFunction(BaseEstimator):
         self.feature_penalty_ = penalties.factors[rows].T
         self.converged_, self.lags_ = solution.converged, np.array(lagged.lags) / self.sfreq
         self._lags, self._backward = lagged.lags, lagged.backward
+        input_names, self._output_names = names[:: -1 if lagged.backward else 1]
+        if input_names is not None:
+            self.feature_names_in_ = input_names
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
 
     def predict(self, X: Trials) -> np.ndarray | list[np.ndarray]:
         """The response to the stimulus X; for a backward model, the stimulus behind response X."""
         check_is_fitted(self)
+        _check_names(X, "X", getattr(self, "feature_names_in_", None))
         predicted = self._predict(_trials(X, "X"))
         return predicted if _is_list_of_trials(X) else predicted[0]
 
     def correlations(self, stimulus: Trials, response: Trials) -> np.ndarray:
         """Pearson's r per output, about each trial's means; 0 where either side is constant."""
         check_is_fitted(self)
-        inputs, outputs = _paired(stimulus, response)[:: -1 if self._backward else 1]
+        order = -1 if self._backward else 1
+        names = (getattr(self, "feature_names_in_", None), self._output_names)[::order]
+        _check_names(stimulus, "stimulus", names[0])
+        _check_names(response, "response", names[1])
+        inputs, outputs = _paired(stimulus, response)[::order]
         if outputs[0].shape[1] != self.coef_.shape[2]:
             raise InputError(
                 f"The model has {self.coef_.shape[2]} outputs; got {outputs[0].shape[1]}."
@@ -186,22 +230,32 @@ class TemporalResponseFunction(BaseEstimator):
         """Pearson's r, averaged over the outputs."""
         return float(self.correlations(stimulus, response).mean())
 
-    def cross_validate(self, stimulus: Trials, response: Trials, n_permutations: int = 0) -> Scores:
+    def cross_validate(
+        self, stimulus: Trials, response: Trials, n_permutations: int = 0
+    ) -> ResponseScores:
         """Score each fold with a model that was tuned and fitted on the others alone."""
+        _column_names(stimulus, "stimulus"), _column_names(response, "response")
         with single_threaded_blas():
-            regression, outputs, n_jobs = self._prepare(stimulus, response, True, n_permutations)
-            shifts = draw_shifts(regression.folds, n_permutations, self.random_state)
-            found = validation.validate(regression, outputs, self.per_channel, shifts, n_jobs)
-        warn_unconverged(found.solution.converged, "Raise max_iter or alpha.")
-        if n_permutations:
-            stretches = (
-                [trials[piece.trial][piece.start : piece.stop] for piece in regression.folds.pieces]
-                for trials in (regression.lagged.series, outputs)
+            regression, outputs, n_jobs, caveat = self._prepare(
+                stimulus, response, True, n_permutations
             )
-            if message := drift_warning(*stretches):
-                warnings.warn(message, stacklevel=2)
-        corrected = validation.p_values(found.r, validation.highest(found.null))
-        return Scores(found.r, corrected, validation.p_values(found.r, found.null))
+            if caveat:
+                warnings.warn(caveat.text, stacklevel=2)
+            surrogates = None
+            if n_permutations and (caveat is None or caveat.testable):
+                rotation = Rotation(regression.folds, list(map(len, outputs)))
+                if message := rotation.too_slow(regression.lagged.series, outputs):
+                    warnings.warn(message, stacklevel=2)
+                else:
+                    shifts = rotation.draw(n_permutations, self.random_state)
+                    surrogates = RotatedOutputs(rotation, shifts)
+            targets = regression.targets(outputs, n_jobs=n_jobs)
+            found = validation.validate(regression, targets, self.per_channel, n_jobs)
+            null = validation.null_scores(
+                regression, outputs, targets, self.per_channel, surrogates, n_jobs
+            )
+        warn_unconverged(found.solution.converged, "Raise max_iter or alpha.")
+        return ResponseScores(found.r, *validation.p_values(found.r, null))
 
     def _predict(self, inputs: list[np.ndarray]) -> list[np.ndarray]:
         lagged = Lagged(inputs, self._lags, self._backward)
@@ -242,7 +296,7 @@ class TemporalResponseFunction(BaseEstimator):
 
     def _prepare(
         self, stimulus: Trials, response: Trials, nested: bool = False, n_permutations: int = 0
-    ) -> tuple[Regression, list[np.ndarray], int]:
+    ) -> tuple[Regression, list[np.ndarray], int, Caveat | None]:
         check_choice("direction", self.direction, ("forward", "backward"))
         lags, backward = lag_samples(self.tmin, self.tmax, self.sfreq), self.direction == "backward"
         inputs, outputs = _paired(stimulus, response)[:: -1 if backward else 1]
@@ -253,14 +307,20 @@ class TemporalResponseFunction(BaseEstimator):
             )
         lagged, penalties = Lagged(inputs, lags, backward), self._penalties(inputs, outputs)
         pieces = [Piece(k, 0, len(trial)) for k, trial in enumerate(inputs)]
-        folds, tuned = single_fold(pieces), len(penalties) > 1
+        folds, caveat, tuned = single_fold(pieces), None, len(penalties) > 1
         if nested or tuned:
             gap = max(len(lags) - 1, round(self.sfreq))
-            folds = make_folds(pieces, self.folds, gap, nested and tuned)
+            stimuli, usable = (
+                outputs if backward else inputs,
+                [np.ones(p.size, bool) for p in pieces],
+            )
+            folds, caveat = folds_for_stimuli(
+                stimuli, usable, 1 / self.sfreq, self.folds, gap, nested and tuned
+            )
         kept = len(penalties.factors) * folds.n_fits(tuned) if n_permutations else 0
         n_jobs = self._affordable_threads(lagged, outputs[0].shape[1], len(folds.units), kept)
         names = [f"column {k}" for k in range(lagged.n_inputs)]
         if not backward and (message := redundancy_warning(inputs, names)):
             warnings.warn(message, stacklevel=3)
         regression = Regression(lagged, folds, penalties, n_jobs, kept > 0, self.tol, self.max_iter)
-        return regression, outputs, n_jobs
+        return regression, outputs, n_jobs, caveat

@@ -1,15 +1,26 @@
 """Figures of temporal response functions. Kernels are (features, lags, channels), best first."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from neurodecon.reports.style import DIVERGING, GREY, PALETTE, literal, new_figure
+from neurodecon.reports.style import (
+    BLUE,
+    DIVERGING,
+    GREY,
+    INK,
+    ORANGE,
+    PALETTE,
+    literal,
+    new_figure,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS, _MOST_CURVES, _NAMED = 6, 100, 4
+_MOST_DOTS = 2000
 
 
 def _lag_axis(lags: np.ndarray) -> tuple[np.ndarray, str]:
@@ -100,38 +111,40 @@ def highest_peaks(values: np.ndarray, count: int) -> np.ndarray:
     return np.sort(peaks[np.argsort(-values[peaks], kind="stable")[:count]])
 
 
-def _flatten_scalp(positions: np.ndarray) -> np.ndarray:
-    """Angles from the top of the sphere that fits the sensors; the equator lies at radius 1."""
-    design = np.column_stack([2 * positions, np.ones(len(positions))])
-    fitted, _, rank, _ = np.linalg.lstsq(design, np.square(positions).sum(axis=1), rcond=1e-6)
-    if rank < 4:  # a flat layout
-        centred = positions[:, :2] - positions[:, :2].mean(axis=0)
-        return centred / (np.hypot(*centred.T).max() or 1)
-    x, y, z = (positions - fitted[:3]).T
-    radius, angle = np.arctan2(np.hypot(x, y), z) / (np.pi / 2), np.arctan2(y, x)
-    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+def gains(names: Sequence[str], deltas: Sequence[np.ndarray], p: Sequence[np.ndarray]) -> "Figure":
+    """A row of dots per compared feature, one dot per output."""
+    figure, axes = new_figure(1, 1, 1.2 + 0.45 * len(names))
+    axis = axes[0, 0]
+    for row, (delta, own) in enumerate(zip(deltas, p, strict=True)):
+        shown = np.argsort(-np.nan_to_num(delta))[:: -(-delta.size // _MOST_DOTS)]
+        heights = row + np.random.default_rng(0).uniform(-0.25, 0.25, shown.size)
+        colours = np.where(own[shown] <= 0.05, ORANGE, GREY)
+        axis.scatter(delta[shown], heights, 22 if delta.size < 200 else 5, colours, linewidths=0)
+    axis.axvline(0, color=INK, linewidth=0.5)
+    axis.set_yticks(range(len(names)), [literal(name[:30]) for name in names])
+    axis.set(xlabel="Gain in held-out r", ylim=(len(names) - 0.5, -0.5))
+    return figure
 
 
-def sensor_maps(
-    positions: np.ndarray, panels: dict[str, tuple[np.ndarray, str]], on_scalp: bool
+def decoding(
+    r: np.ndarray,
+    right: Sequence[int],
+    window: np.ndarray,
+    accuracy: np.ndarray,
+    chance: np.ndarray,
 ) -> "Figure":
-    """A map per title, from values and their units. Positions are right, front and up."""
-    figure, axes = new_figure(1, len(panels), 3.4)
-    points = _flatten_scalp(positions) if on_scalp else positions[:, :2]
-    spans_area = np.linalg.matrix_rank(points - points.mean(axis=0), tol=1e-3) == 2
-    turn = np.linspace(0, 2 * np.pi, 100)
-    for axis, (title, (values, units)) in zip(axes[0], panels.items(), strict=True):
-        limit = np.abs(values).max() or 1.0
-        colours = {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
-        if on_scalp:
-            if spans_area:
-                axis.tricontourf(*points.T, values, np.linspace(-1, 1, 42) * limit, **colours)
-            axis.plot(np.cos(turn), np.sin(turn), color="#222222", linewidth=1)
-            axis.plot([-0.12, 0, 0.12], [0.99, 1.13, 0.99], color="#222222", linewidth=1)
-        size = 14 if on_scalp else 45
-        dots = axis.scatter(*points.T, size, values, edgecolors="k", linewidths=0.4, **colours)
-        axis.set_title(literal(title), fontsize="medium")
-        axis.set_aspect("equal", "datalim")
-        axis.set_axis_off()
-        figure.colorbar(dots, ax=axis, location="bottom", shrink=0.7, label=units)
+    """`r` is (trials, candidates). A window of NaN stands for whole trials."""
+    figure, axes = new_figure(1, 2, 3.8)
+    pairs, curve = axes[0]
+    limit, extent = np.abs(r).max() or 1.0, (0.5, r.shape[1] + 0.5, len(r) + 0.5, 0.5)
+    image = pairs.imshow(r, DIVERGING, aspect="auto", vmin=-limit, vmax=limit, extent=extent)
+    pairs.plot(np.add(right, 1), np.arange(len(r)) + 1, "o", mfc="none", mec=INK, markersize=5)
+    pairs.locator_params(integer=True, min_n_ticks=1)
+    pairs.set(xlabel="Candidate", ylabel="Test trial")
+    figure.colorbar(image, ax=pairs, pad=0.01, label="r")
+    curve.plot(100 * accuracy, "o-", color=BLUE, label="Right one wins", clip_on=False)
+    curve.plot(100 * chance, "_--", color=GREY, label="Chance")
+    curve.set_xticks(range(window.size), [f"{w:.3g}" if w == w else "trial" for w in window])
+    curve.set(xlabel="Window (s)", ylabel="%", ylim=(0, 100))
+    curve.legend(frameon=False)
     return figure

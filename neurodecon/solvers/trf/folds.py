@@ -1,7 +1,7 @@
 """Folds for time series: whole trials, or contiguous blocks with gaps between them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from neurodecon.solvers.trf.lagged import Piece
 
 DEFAULT_FOLDS = 5
 _FEWEST_SAMPLES = 5
-# With fewer independent samples in a stretch, rotating it understates what chance can do.
-_FEWEST_INDEPENDENT = 12
+# Parts of a repeated stimulus that are shorter than this cannot be scored.
+_SHORTEST_PART = 16
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,20 @@ class Folds:
     gaps: list[Piece]  # used by the final fit alone
     by_trial: bool = True
     gap: int = 0  # samples
+    # Where a stimulus repeats, `stimulus_clock`: all presentations of a moment share a unit.
+    clock: list[np.ndarray] | None = None
 
     @property
     def pieces(self) -> list[Piece]:
         return [piece for unit in self.units for piece in unit]
+
+    def labels(self, lengths: Sequence[int]) -> np.ndarray:
+        """The unit of each sample of the trials laid end to end: gaps come last, and -1 is none."""
+        labels, starts = np.full(sum(lengths), -1), np.cumsum([0, *lengths])
+        for unit, pieces in enumerate([*self.units, self.gaps]):
+            for piece in pieces:
+                labels[starts[piece.trial] :][piece.start : piece.stop] = unit
+        return labels
 
     def n_fits(self, tuned: bool) -> int:
         """At most this many training sets occur in nested cross-validation."""
@@ -59,7 +69,12 @@ def _between(pieces: list[Piece], start: int, stop: int) -> list[Piece]:
 
 
 def make_folds(
-    pieces: list[Piece], n_folds: int | None, gap: int, nested: bool, shrink_gap: bool = True
+    pieces: list[Piece],
+    n_folds: int | None,
+    gap: int,
+    nested: bool,
+    shrink_gap: bool = True,
+    whole_trials: bool = True,
 ) -> Folds:
     """Consecutive trials form a fold if there are enough of them; otherwise blocks do.
 
@@ -67,13 +82,15 @@ def make_folds(
     """
     trials = sorted({piece.trial for piece in pieces})
     if n_folds is None:
-        n_folds = min(len(trials), DEFAULT_FOLDS) if len(trials) >= 3 else DEFAULT_FOLDS
+        n_folds = (
+            min(len(trials), DEFAULT_FOLDS) if whole_trials and len(trials) >= 3 else DEFAULT_FOLDS
+        )
     if n_folds < 2:
         raise InputError(f"Cross-validation needs at least 2 folds; got {n_folds}.")
     per_fold = 2 if nested and n_folds == 2 else 1
     n_units = n_folds * per_fold
     members = [tuple(range(k, k + per_fold)) for k in range(0, n_units, per_fold)]
-    if len(trials) >= n_units:
+    if whole_trials and len(trials) >= n_units:
         groups = [set(group.tolist()) for group in np.array_split(trials, n_units)]
         return Folds([[p for p in pieces if p.trial in group] for group in groups], members, [])
 
@@ -91,33 +108,43 @@ def make_folds(
     return Folds(units, members, gaps, False, gap)
 
 
-def draw_shifts(folds: Folds, n_permutations: int, seed: int | None) -> np.ndarray:
-    """(permutations, pieces): by how many samples to rotate the outputs within each piece."""
-    sizes = [piece.size for piece in folds.pieces]
-    return np.random.default_rng(seed).integers(sizes, size=(n_permutations, len(sizes)))
+def _sizes(folds: Folds) -> np.ndarray:
+    return np.array([sum(piece.size for piece in unit) for unit in folds.units])
 
 
-def _neighbour_correlation(stretches: Sequence[np.ndarray]) -> np.ndarray:
-    """Per column, between consecutive samples, from at most 10,000 of each stretch."""
-    together, total = np.zeros((2, stretches[0].shape[1]))
-    for stretch in stretches:
-        centred = stretch[:10_000] - stretch[:10_000].mean(axis=0)
-        together += np.einsum("tc,tc->c", centred[1:], centred[:-1]) * np.ptp(
-            centred, axis=0
-        ).astype(bool)
-        total += np.einsum("tc,tc->c", centred, centred)
-    return together / np.where(total > 0, total, np.inf)
+def _too_close(labels: np.ndarray, n_units: int, gap: int) -> np.ndarray:
+    """The samples of one trial that follow another unit's within `gap`."""
+    close, inside = np.zeros(labels.size, bool), np.flatnonzero((labels >= 0) & (labels < n_units))
+    for last in inside[:-1][np.diff(labels[inside]) != 0]:
+        close[last + 1 : last + 1 + gap] |= labels[last + 1 : last + 1 + gap] != labels[last]
+    return close & (labels >= 0)
 
 
-def drift_warning(inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> str | None:
-    """What to say if the folds' stretches, given here, are too short for the permutation test."""
-    slowness = _neighbour_correlation(inputs).max() * np.median(_neighbour_correlation(outputs))
-    lengths = [len(stretch) for stretch in outputs]
-    independent = np.average(lengths, weights=lengths) * (1 - slowness) / (1 + slowness)
-    if independent >= _FEWEST_INDEPENDENT:
+def folds_by_stimulus(
+    usable: Sequence[np.ndarray],
+    clock: list[np.ndarray],
+    n_folds: int | None,
+    gap: int,
+    nested: bool,
+    shrink_gap: bool = True,
+) -> Folds | None:
+    """Fold the stimulus as if it had been presented once; None if it is too short for that."""
+    lengths, moments, used = list(map(len, usable)), np.concatenate(clock), np.concatenate(usable)
+    cuts = np.cumsum(lengths)[:-1]
+    firsts = usable_pieces(np.split(np.bincount(moments[used], minlength=used.size) > 0, cuts))
+    try:
+        once = make_folds(firsts, n_folds, gap, nested, shrink_gap)
+        if _sizes(once).min() < _sizes(once).mean() / 4:  # some trials hold little that is new
+            once = make_folds(firsts, n_folds, gap, nested, shrink_gap, whole_trials=False)
+    except InputError:
         return None
-    return (
-        "Stimulus and response change so slowly that a stretch of a fold holds about "
-        f"{independent:.0f} independent samples, and the p-values may be too small. High-pass the "
-        "response, or use fewer folds."
-    )
+    unit_at, n_units = once.labels(lengths), len(once.units)
+    # Where one passage follows another, the folds need a gap too, and in every presentation.
+    gap = min(gap, _sizes(once).min() // 4) if once.by_trial else once.gap
+    trials = np.split(np.where(used, unit_at[moments], -1), cuts)
+    unit_at[moments[np.concatenate([_too_close(own, n_units, gap) for own in trials])]] = n_units
+    if np.bincount(unit_at[unit_at >= 0], minlength=n_units)[:n_units].min() < _SHORTEST_PART:
+        return None
+    trials = np.split(np.where(used, unit_at[moments], -1), cuts)
+    *units, gaps = (usable_pieces([own == unit for own in trials]) for unit in range(n_units + 1))
+    return replace(once, units=units, gaps=gaps, gap=int(gap) if gaps else 0, clock=clock)

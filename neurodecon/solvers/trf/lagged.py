@@ -88,6 +88,7 @@ class Lagged:
     lags: range
     backward: bool = False
     leads: Sequence[int] | None = None  # input samples that precede each trial's outputs
+    centred: bool = False  # the series have no offset to subtract
 
     @property
     def n_inputs(self) -> int:
@@ -100,7 +101,7 @@ class Lagged:
     @cached_property
     def level(self) -> np.ndarray:
         """What is subtracted from each input, padding included. The intercept makes up for it."""
-        return typical_level(self.series[0])
+        return np.zeros(self.n_inputs) if self.centred else typical_level(self.series[0])
 
     def per_column(self, per_input: np.ndarray) -> np.ndarray:
         return np.tile(per_input, len(self.lags))
@@ -135,6 +136,19 @@ class Lagged:
     def rows(self, piece: Piece) -> np.ndarray:
         """The matrix's rows for a short piece, less `level`."""
         return _windows(self._padded(piece), len(self.lags))
+
+    def during(self, lengths: Sequence[int]) -> list[np.ndarray]:
+        """The inputs at the times of each trial's outputs."""
+        leads = self.leads or [0] * len(lengths)
+        return [s[lead : lead + n] for s, lead, n in zip(self.series, leads, lengths, strict=True)]
+
+    def matrix(self, lengths: Sequence[int]) -> np.ndarray:
+        """The whole matrix, for trials with so many outputs: all lags of one input, then the next.
+
+        Weights in this order need only a new shape to be kernels.
+        """
+        rows = (self.rows(Piece(trial, 0, length)) for trial, length in enumerate(lengths))
+        return np.concatenate([self.as_kernels(r.T).reshape(self.n_columns, -1).T for r in rows])
 
     def predict(self, piece: Piece, weights: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         offset = intercept + self.per_column(self.level) @ weights

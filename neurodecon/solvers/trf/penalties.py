@@ -31,6 +31,11 @@ class Penalties:
     def __len__(self) -> int:
         return len(self.candidates)
 
+    def per_lag(self, n_lags: int) -> "Penalties":
+        """For a design in which each lag of each input is an input of its own."""
+        factors, scales = (np.repeat(v, n_lags, axis=-1) for v in (self.factors, self.scales))
+        return Penalties(self.candidates, factors, scales)
+
     def values(self, choice: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """α, the L1 ratio and the row of factors, for indices of candidates."""
         alpha, l1_ratio, rows = np.array(self.candidates)[choice].T

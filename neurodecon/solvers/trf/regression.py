@@ -1,9 +1,10 @@
 """Penalised regression on lagged inputs, from sums of products kept per fold."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _SMALL_MODEL = 200
 Factors = Spectrum | Cholesky | Tridiagonal
 # The units that a fit leaves out. The final fit leaves out none, and alone uses the gaps.
 Held = tuple[int, ...]
+# Gives the outputs of a piece.
+Reader = Callable[[Piece], np.ndarray]
 
 
 class Targets(NamedTuple):
@@ -33,6 +36,26 @@ class Targets(NamedTuple):
     sums: np.ndarray  # (units + 1, outputs)
     squares: np.ndarray  # (units + 1, outputs)
     level: np.ndarray  # (outputs,)
+    loadings: np.ndarray  # (units + 1, k, outputs): products with the nuisance, by default 1
+
+
+def side_by_side(each: Sequence[Targets]) -> Targets:
+    return Targets(*(np.concatenate(part, axis=-1) for part in zip(*each, strict=True)))
+
+
+class HeldOut(NamedTuple):
+    """The sums of products over a unit that a fit did not see, less the nuisance."""
+
+    gram: np.ndarray
+    cross: np.ndarray
+    variation: np.ndarray  # (outputs,): their sums of squares
+    rounding: np.ndarray  # (columns,): a sum of squares that is as good as zero
+
+    def compare(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Σ prediction × output, and Σ prediction²."""
+        power = np.einsum("po,po->o", weights, self.gram @ weights)
+        varies = power > self.rounding @ np.square(weights)
+        return np.einsum("po,po->o", weights, self.cross) * varies, power * varies
 
 
 @dataclass(frozen=True)
@@ -48,7 +71,7 @@ def memory_needed(
     """Bytes that all threads share and that each needs, with `n_kept` factorisations kept."""
     square, tall = 8.0 * n_columns**2, 8.0 * n_columns * n_outputs
     shared = (n_units + 2 + n_kept) * square + (3 * n_units + 4) * tall
-    return shared, 5 * square + 14 * tall + 100e6
+    return shared, 7 * square + 16 * tall + 100e6
 
 
 class Regression:
@@ -71,43 +94,69 @@ class Regression:
         self._tol, self._max_iter = tol, max_iter
         self._groups = [*folds.units, folds.gaps]
         self._counts = np.array([sum(piece.size for piece in group) for group in self._groups])
-        self._sums = np.zeros((len(self._groups), lagged.n_columns))
+        self._kept: dict[tuple[Held, int], Factors] | None = {} if keep_factors else None
+        self._sum_inputs(n_jobs)
+
+    def _sum_inputs(self, n_jobs: int | None) -> None:
+        self._sums = np.zeros((len(self._groups), self.lagged.n_columns))
         self._grams: dict[int, np.ndarray] = {}
         for unit in np.flatnonzero(self._counts).tolist():
-            self._grams[unit], self._sums[unit] = lagged.gram(self._groups[unit], n_jobs)
-        self._total = sum((self._grams[u] for u in range(1, len(folds.units))), self._grams[0])
-        self._kept: dict[tuple[Held, int], Factors] | None = {} if keep_factors else None
+            self._grams[unit], self._sums[unit] = self.lagged.gram(self._groups[unit], n_jobs)
+        self._total = sum((self._grams[u] for u in range(1, len(self.folds.units))), self._grams[0])
+        self._loadings = self._sums[:, None]
+
+    def restricted(self, inputs: np.ndarray, penalties: Penalties) -> Self:
+        """The regression on the inputs that a mask keeps, from the products that are at hand."""
+        other, columns = copy(self), self.lagged.per_column(inputs)
+        other.penalties, other._kept = penalties, None if self._kept is None else {}
+        if not inputs.all():
+            block = np.ix_(columns, columns)
+            other.lagged = replace(self.lagged, series=[s[:, inputs] for s in self.lagged.series])
+            other._grams = {unit: gram[block] for unit, gram in self._grams.items()}
+            other._total, other._sums = self._total[block], self._sums[:, columns]
+            other._loadings = self._loadings[..., columns]
+        return other
 
     def targets(
+        self, outputs: Sequence[np.ndarray], read: Reader | None = None, n_jobs: int | None = 1
+    ) -> Targets:
+        """With `read`, of what that gives in the outputs' place."""
+        return self._sum_outputs(outputs, read, typical_level(outputs[0]), n_jobs)
+
+    def _sum_outputs(
         self,
         outputs: Sequence[np.ndarray],
-        shifts: np.ndarray | None = None,
-        n_jobs: int | None = 1,
+        read: Reader | None,
+        level: np.ndarray,
+        n_jobs: int | None,
     ) -> Targets:
-        """`shifts` rotates the outputs within each piece of the folds."""
-        level = typical_level(outputs[0])
-        turns = {} if shifts is None else dict(zip(self.folds.pieces, shifts, strict=True))
+        def values(part: Piece) -> np.ndarray:
+            return (read(part) if read else outputs[part.trial][part.start : part.stop]) - level
 
         def sum_up(group: list[Piece]) -> tuple[np.ndarray, ...]:
-            def values(part: Piece) -> np.ndarray:
-                if shifts is None or group is self.folds.gaps:
-                    return outputs[part.trial][part.start : part.stop] - level
-                home = next(p for p in group if p.trial == part.trial and part.start < p.stop)
-                rows = (np.arange(part.start, part.stop) - home.start + turns[home]) % home.size
-                return outputs[part.trial][home.start + rows] - level
-
             return self.lagged.products(group, values, level.size, inner_jobs)
 
         outer_jobs, inner_jobs = (1, n_jobs) if len(self.folds.units) == 1 else (n_jobs, 1)
         sums = thread_map(sum_up, self._groups, outer_jobs)
         cross, totals, squares = map(np.array, zip(*sums, strict=True))
-        return Targets(cross, totals, squares, level)
+        return Targets(cross, totals, squares, level, totals[:, None])
 
     def _shares(self, held: Held) -> np.ndarray:
         """What turns the units' sums into means over the training rows."""
         used = np.ones(len(self._groups))
         used[[*held, -1] if held else []] = 0
         return used / (used @ self._counts)
+
+    def _of_training(self, loadings: np.ndarray, held: Held) -> np.ndarray:
+        """(k, columns): the nuisance in the training rows, in orthonormal coordinates."""
+        shares = self._shares(held)
+        return np.tensordot(shares, loadings, 1) / np.sqrt(shares.max())
+
+    def _of_test(
+        self, loadings: np.ndarray, held: Held, unit: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same for a held-out unit, and the sign with which each coordinate is taken out."""
+        return loadings[unit] / np.sqrt(self._counts[unit]), np.ones(1)
 
     def covariance(self, held: Held = ()) -> np.ndarray:
         """Between the columns, over the training rows."""
@@ -117,15 +166,15 @@ class Regression:
             gram -= self._grams[unit]
         if not held and gaps in self._grams:
             gram += self._grams[gaps]
+        nuisance = self._of_training(self._loadings, held)
+        gram -= nuisance.T @ nuisance
         gram *= shares.max()
-        means = shares @ self._sums
-        gram -= np.outer(means, means)
         return gram
 
     def _cross(self, held: Held, targets: Targets) -> np.ndarray:
         shares = self._shares(held)
-        means = np.outer(shares @ self._sums, shares @ targets.sums)
-        return np.tensordot(shares, targets.cross, 1) - means
+        inputs, outputs = (self._of_training(v, held) for v in (self._loadings, targets.loadings))
+        return np.tensordot(shares, targets.cross, 1) - (shares.max() * inputs.T) @ outputs
 
     def _rescaling(self, row: int) -> np.ndarray:
         """What to multiply the columns by so that one L2 penalty suits all."""
@@ -200,21 +249,17 @@ class Regression:
         means = shares @ self._sums + self.lagged.per_column(self.lagged.level)
         return Solution(weights, shares @ targets.sums + targets.level - means @ weights, converged)
 
-    def variation(self, targets: Targets) -> np.ndarray:
-        """(units, outputs): the sums of squares about each unit's own mean."""
-        about_mean = targets.squares[:-1] - targets.sums[:-1] ** 2 / self._counts[:-1, None]
-        return np.where(about_mean > 1e-12 * targets.squares[:-1], about_mean, 0)
-
-    def compare(
-        self, unit: int, targets: Targets, weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Over a unit, about the means: Σ prediction × output, and Σ prediction²."""
-        total, count = self._sums[unit] @ weights, self._counts[unit]
-        shared = np.einsum("po,po->o", weights, targets.cross[unit])
-        squares = np.einsum("po,po->o", weights, self._grams[unit] @ weights)
-        power = squares - total**2 / count
-        varies = power > 1e-12 * squares
-        return (shared - total * targets.sums[unit] / count) * varies, power * varies
+    def held_out(self, held: Held, unit: int, targets: Targets) -> HeldOut:
+        """What scores the fit without `held` on one of those units."""
+        inputs, signs = self._of_test(self._loadings, held, unit)
+        outputs, signed = self._of_test(targets.loadings, held, unit)[0], inputs.T * signs
+        variation = targets.squares[unit] - signs @ np.square(outputs)
+        return HeldOut(
+            self._grams[unit] - signed @ inputs,
+            targets.cross[unit] - signed @ outputs,
+            np.where(variation > 1e-12 * targets.squares[unit], variation, 0),
+            1e-12 * (np.diag(self._grams[unit]) + np.square(inputs).sum(axis=0)),
+        )
 
     def patterns(self, weights: np.ndarray) -> np.ndarray:
         """A decoder's weights as the forward model that they imply (Haufe et al. 2014)."""

@@ -1,17 +1,19 @@
 """Choose penalties, score them on data that the choice never saw, and test the scores."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from neurodecon.parallel import blocks, thread_map
+from neurodecon.parallel import thread_map
+from neurodecon.solvers.permutation import p_value
 from neurodecon.solvers.trf.lagged import Piece
 from neurodecon.solvers.trf.regression import Held, Regression, Solution, Targets
+from neurodecon.solvers.trf.surrogates import Surrogates
 
-# Surrogates are fitted side by side, as further outputs, up to this many.
-OUTPUTS_AT_ONCE = 256
+# Takes how many more fits are done.
+Advance = Callable[[int], None]
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,6 @@ class Validated:
     curves: np.ndarray  # (candidates, outputs): the held-out R² behind that choice
     by_fold: list[Solution]
     r: np.ndarray  # (outputs,), NaN for a constant one
-    null: np.ndarray  # (permutations, outputs)
 
 
 def held_out_r2(
@@ -37,20 +38,21 @@ def held_out_r2(
         for unit in sorted(set(range(n_units)) - set(aside)):
             uses[tuple(sorted((*aside, unit)))].append((row, unit))
 
-    def explained(held: Held) -> np.ndarray:
+    def explained(held: Held) -> tuple[np.ndarray, list[np.ndarray]]:
         gains = np.empty((len(uses[held]), len(regression.penalties), n_outputs))
+        tests = [regression.held_out(held, unit, targets) for _, unit in uses[held]]
         for index, weights in enumerate(regression.path(held, targets)):
-            for use, (_, unit) in enumerate(uses[held]):
-                shared, power = regression.compare(unit, targets, weights)
+            for use, test in enumerate(tests):
+                shared, power = test.compare(weights)
                 gains[use, index] = 2 * shared - power
-        return gains
+        return gains, [test.variation for test in tests]
 
     total = np.zeros((len(without), len(regression.penalties), n_outputs))
-    scale, variation = np.zeros((len(without), 1, n_outputs)), regression.variation(targets)
-    for held, gains in zip(uses, thread_map(explained, uses, n_jobs), strict=True):
-        for (row, unit), gain in zip(uses[held], gains, strict=True):
+    scale = np.zeros((len(without), 1, n_outputs))
+    for held, found in zip(uses, thread_map(explained, uses, n_jobs), strict=True):
+        for (row, _), gain, variation in zip(uses[held], *found, strict=True):
             total[row] += gain
-            scale[row] += variation[unit]
+            scale[row] += variation
     return total / np.where(scale > 0, scale, np.inf)
 
 
@@ -66,7 +68,7 @@ def _score(
     regression: Regression, targets: Targets, choices: np.ndarray, n_jobs: int | None
 ) -> tuple[np.ndarray, list[Solution]]:
     """Pearson's r in each held-out unit, averaged by the units' lengths."""
-    folds, variation = regression.folds, regression.variation(targets)
+    folds = regression.folds
     solutions = thread_map(
         lambda k: regression.solve(folds.members[k], targets, choices[k]),
         range(len(folds.members)),
@@ -75,59 +77,94 @@ def _score(
     total, weight = np.zeros((2, targets.level.size))
     for units, solution in zip(folds.members, solutions, strict=True):
         for unit in units:
-            shared, power = regression.compare(unit, targets, solution.weights)
-            norm = np.sqrt(power) * np.sqrt(variation[unit])
-            count = sum(piece.size for piece in folds.units[unit]) * (variation[unit] > 0)
+            test = regression.held_out(units, unit, targets)
+            shared, power = test.compare(solution.weights)
+            norm = np.sqrt(power) * np.sqrt(test.variation)
+            count = sum(piece.size for piece in folds.units[unit]) * (test.variation > 0)
             total += count * np.clip(shared / np.where(norm > 0, norm, np.inf), -1, 1)
             weight += count
     return total / np.where(weight > 0, weight, np.nan), solutions
 
 
-def _batches(shifts: np.ndarray, outputs: Sequence[np.ndarray]) -> list[slice]:
-    return blocks(len(shifts), max(1, OUTPUTS_AT_ONCE // outputs[0].shape[1]))
-
-
-def _surrogates(
-    regression: Regression, outputs: Sequence[np.ndarray], shifts: np.ndarray
-) -> Targets:
-    each = [regression.targets(outputs, turns) for turns in shifts]
-    return Targets(*(np.concatenate(part, axis=-1) for part in zip(*each, strict=True)))
+def nested_r(
+    regression: Regression,
+    targets: Targets,
+    per_output: bool,
+    n_surrogates: int = 1,
+    n_jobs: int | None = 1,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Held-out r, with each fold's penalty tuned on the others; and whether the fits converged."""
+    members = regression.folds.members
+    choices = np.zeros((len(members), targets.level.size), int)
+    if len(regression.penalties) > 1:
+        r2 = held_out_r2(regression, targets, members, n_jobs)
+        choices = choose(r2, per_output, n_surrogates)
+    r, by_fold = _score(regression, targets, choices, n_jobs)
+    return r, np.all([fit.converged for fit in by_fold], axis=0)
 
 
 def pooled_r2(
-    regression: Regression, outputs: Sequence[np.ndarray], shifts: np.ndarray
+    regression: Regression, outputs: Sequence[np.ndarray], surrogates: Surrogates | None
 ) -> np.ndarray:
     """(folds + 1, candidates, 1 + permutations), summed over the outputs.
 
     Added up over chunks of outputs, its `argmax(axis=1)` is what `validate` takes as `shared`.
     """
-    without = [*regression.folds.members, ()]
-    sums = [held_out_r2(regression, regression.targets(outputs), without).sum(-1, keepdims=True)]
-    for batch in _batches(shifts, outputs):
-        r2 = held_out_r2(regression, _surrogates(regression, outputs, shifts[batch]), without[:-1])
-        pooled = r2.reshape(*r2.shape[:2], batch.stop - batch.start, -1).sum(axis=-1)
-        sums.append(np.pad(pooled, ((0, 1), (0, 0), (0, 0))))
+    without, targets = [*regression.folds.members, ()], regression.targets(outputs)
+    sums = [held_out_r2(regression, targets, without).sum(-1, keepdims=True)]
+    if surrogates:
+        pose = surrogates.problems(regression, outputs, targets)
+        for batch in surrogates.batches(targets.level.size):
+            r2 = held_out_r2(*pose(batch), without[:-1])
+            pooled = r2.reshape(*r2.shape[:2], batch.stop - batch.start, -1).sum(axis=-1)
+            sums.append(np.pad(pooled, ((0, 1), (0, 0), (0, 0))))
     return np.concatenate(sums, axis=-1)
 
 
-def validate(
+def null_scores(
     regression: Regression,
     outputs: Sequence[np.ndarray],
+    targets: Targets,
     per_output: bool,
-    shifts: np.ndarray,
+    surrogates: Surrogates | None,
     n_jobs: int | None = 1,
     shared: np.ndarray | None = None,
-    advance: Callable[[int], None] = lambda count: None,
-) -> Validated:
-    """Nested cross-validation, repeated whole for each row of `shifts`.
+    advance: Advance = lambda count: None,
+) -> np.ndarray:
+    """(permutations, outputs): the nested cross-validation, repeated whole for each surrogate.
 
     Scoring fixed predictions against shifted outputs would be cheaper, and too liberal: each fold
     trains the others' models, so the folds' scores are correlated even in pure noise.
     """
-    members, n_outputs = regression.folds.members, outputs[0].shape[1]
+    n_outputs = targets.level.size
+    if surrogates is None:
+        return np.empty((0, n_outputs))
+    pose = surrogates.problems(regression, outputs, targets)
+
+    def under_null(batch: slice) -> np.ndarray:
+        count = batch.stop - batch.start
+        if shared is None:
+            scores = nested_r(*pose(batch), per_output, count)[0]
+        else:
+            chosen = np.repeat(shared[:, 1:][:, batch], n_outputs, axis=1)
+            scores = _score(*pose(batch), chosen, 1)[0]
+        advance(count)
+        return scores.reshape(count, n_outputs)
+
+    return np.concatenate(thread_map(under_null, surrogates.batches(n_outputs), n_jobs))
+
+
+def validate(
+    regression: Regression,
+    targets: Targets,
+    per_output: bool,
+    n_jobs: int | None = 1,
+    shared: np.ndarray | None = None,
+) -> Validated:
+    """Nested cross-validation, and a last fit to all the data."""
+    members, n_outputs = regression.folds.members, targets.level.size
     if len(regression.penalties) == 1:
-        shared = np.zeros((len(members) + 1, 1 + len(shifts)), int)
-    targets = regression.targets(outputs, n_jobs=n_jobs)
+        shared = np.zeros((len(members) + 1, 1), int)
     if shared is None:
         r2 = held_out_r2(regression, targets, [*members, ()], n_jobs)
         choices, curves = choose(r2, per_output), r2[-1]
@@ -136,40 +173,31 @@ def validate(
     r, by_fold = _score(regression, targets, choices, n_jobs)
     final = regression.solve((), targets, choices[-1])
     converged = np.all([fit.converged for fit in (final, *by_fold)], axis=0)
-    advance(1)
-
-    def under_null(batch: slice) -> np.ndarray:
-        surrogates, count = _surrogates(regression, outputs, shifts[batch]), len(shifts[batch])
-        if shared is None:
-            chosen = choose(held_out_r2(regression, surrogates, members), per_output, count)
-        else:
-            chosen = np.repeat(shared[:, 1:][:, batch], n_outputs, axis=1)
-        scores = _score(regression, surrogates, chosen, 1)[0]
-        advance(count)
-        return scores.reshape(count, n_outputs)
-
-    null = thread_map(under_null, _batches(shifts, outputs), n_jobs)
-    return Validated(
-        Solution(final.weights, final.intercept, converged),
-        choices[-1],
-        curves,
-        by_fold,
-        r,
-        np.concatenate([np.empty((0, n_outputs)), *null]),
-    )
+    solution = Solution(final.weights, final.intercept, converged)
+    return Validated(solution, choices[-1], curves, by_fold, r)
 
 
-def p_values(r: np.ndarray, null: np.ndarray) -> np.ndarray:
-    """The share of surrogates, the data among them, that score as high. `null` broadcasts."""
-    if not len(null):
-        return np.full(r.shape, np.nan)
-    reached = sum(surrogate >= r - 1e-9 for surrogate in null)
-    return np.where(np.isnan(r), np.nan, (1 + reached) / (1 + len(null)))
+def corrected_p(observed: np.ndarray, null: Iterable[np.ndarray]) -> np.ndarray:
+    """Westfall and Young's step-down p-values. `null` comes in (surrogates, outputs) slabs.
+
+    An output is set against the best surrogate score among itself and the outputs below it. So the
+    family-wise error holds, and strong responses do not hide the weaker ones.
+    """
+    order = np.argsort(observed, kind="stable")[: np.count_nonzero(~np.isnan(observed))]
+    reached, n_surrogates = np.zeros(order.size), 0
+    for slab in filter(len, null):
+        highest = np.fmax.accumulate(slab[:, order], axis=1)
+        reached += np.round(p_value(observed[order], highest) * (1 + len(slab))) - 1
+        n_surrogates += len(slab)
+    p = np.full(observed.size, np.nan)
+    if n_surrogates:
+        p[order[::-1]] = np.maximum.accumulate((1 + reached[::-1]) / (1 + n_surrogates))
+    return p
 
 
-def highest(null: np.ndarray) -> np.ndarray:
-    """Each surrogate's best output: the null distribution that corrects for their number."""
-    return np.fmax.reduce(null, axis=1, initial=-1.0)
+def p_values(observed: np.ndarray, null: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Corrected across the outputs, and not. An output without a score takes no part."""
+    return corrected_p(observed, [null]), p_value(observed, null)
 
 
 def held_out_predictions(

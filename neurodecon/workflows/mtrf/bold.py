@@ -1,7 +1,7 @@
 """Response functions of BOLD voxels, vertices and regions."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,27 +12,32 @@ from neurodecon.bold.acquisition import Acquisition, input_files, inspect_run
 from neurodecon.bold.cleaning import Status
 from neurodecon.bold.illustration import add_maps, describe_preparation, series_name
 from neurodecon.bold.pooling import PooledBold
-from neurodecon.bold.prepared import Bold, load_bold
+from neurodecon.bold.prepared import load_bold
 from neurodecon.bold.writing import write_status
 from neurodecon.engine.job import Context, Job, Plan
 from neurodecon.engine.logs import muted
 from neurodecon.engine.settings import Preparation
 from neurodecon.errors import InputError
 from neurodecon.io.bids.runs import Run
-from neurodecon.io.derivatives.writer import Layout
-from neurodecon.io.formats.geometry import Timing
 from neurodecon.io.formats.regions import Regions
 from neurodecon.io.scratch import TILE_WIDTH
 from neurodecon.io.signals import stimuli
 from neurodecon.io.signals.resampling import same_rate
 from neurodecon.io.signals.stimulus_files import find_stimulus
-from neurodecon.solvers.trf.folds import Folds
+from neurodecon.parallel import blocks
+from neurodecon.solvers.trf.folds import single_fold, usable_pieces
 from neurodecon.solvers.trf.lagged import Lagged
+from neurodecon.solvers.trf.nuisance import Nuisance
+from neurodecon.workflows.mtrf import illustration, images
 from neurodecon.workflows.mtrf import results as trf_results
-from neurodecon.workflows.mtrf.model import Fit, Model, Scores, fit_trials, lagged_stimuli
+from neurodecon.workflows.mtrf.fitting import Fit, FitScores, Split, fit_trials, split_trials
+from neurodecon.workflows.mtrf.model import Model, lagged_stimuli
+from neurodecon.workflows.mtrf.other_data import Candidates, Examination, OtherData, open_candidates
 from neurodecon.workflows.mtrf.voxels import VoxelFit, by_run, fit_voxels
 
-_DRAWN_SERIES = 100
+_DRAWN_SERIES, _DRAWN_GAINS = 100, 4
+# Gives the weights, as (inputs × lags, outputs), of some of the outputs.
+_Weights = Callable[[slice], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,8 @@ class _Setup:
     features: list[stimuli.Feature]
     lags: range
     covered: list[np.ndarray]  # per run and volume
+    tests: list[Acquisition]
+    candidates: Candidates | None
 
     @property
     def names(self) -> list[str]:
@@ -60,16 +67,20 @@ class BoldJob(Job):
     choice: stimuli.FeatureChoice
     model: Model
     sfreq: float | None = None  # only to be checked
+    other: OtherData = field(default_factory=OtherData)
 
     def inputs(self) -> list[Path]:
         with muted():
             setup = self._inspect()
         files = [file for run in self.runs for file in input_files(run, self.preparation)]
         files += [f for s in setup.presented for f in stimuli.input_files(s, setup.features)]
+        files += [file for run in self.other.runs for file in input_files(run, self.preparation)]
+        files += setup.candidates.input_files(setup.features) if setup.candidates else []
         return list(dict.fromkeys(files))
 
     def parameters(self) -> dict[str, Any]:
         given = {"stimuli": [path.name for path in self.stimulus_files if path]}
+        given |= self.other.parameters()
         return asdict(self.model) | asdict(self.choice) | asdict(self.preparation) | given
 
     def check(self) -> Plan:
@@ -80,48 +91,47 @@ class BoldJob(Job):
         n_rows = sum(each.n_rows for each in setup.acquisitions)
         if model.backward:
             shared, each = model.memory(n_series * n_lags, len(setup.features), folds)
-            shared += 16.0 * n_rows * n_series
+            shared += 8.0 * n_rows * n_series * (2 + 3 * n_lags)
             size = f"{n_series:,} {geometry.noun}"
             remedy = "Use --atlas or a smaller mask"
         else:
             model.factors(setup.names)
             n_columns, width = len(setup.features) * n_lags, min(n_series, TILE_WIDTH)
             shared, each = model.memory(n_columns, width, folds, in_chunks=True)
-            shared, each = shared + 16.0 * n_rows * n_columns, each + 48.0 * n_rows * width
+            shared += 8.0 * n_rows * n_columns * (3 + len(model.compare))
+            each += 8.0 * n_rows * (8 * width + 3 * n_columns * bool(model.n_permutations))
             size, remedy = f"{len(setup.features):,} features", "Choose fewer --features"
         # Surface formats are read and written whole.
         frames = max(first.timing.n_frames, len(setup.features) * n_lags)
         whole = 0 if geometry.series_extension == ".nii.gz" else 12.0 * frames * geometry.size
         return Plan(
-            self._outputs(first),
+            self._outputs(first, setup.candidates),
             shared + whole + (64 + 10 * len(self.runs)) * geometry.size,
             each,
             f"The {model.direction} model has {size} × {n_lags:,} lags. {remedy}, narrow --tmin "
             "and --tmax, or raise --mem-gb.",
         )
 
-    def _outputs(self, first: Acquisition) -> list[str]:
+    def _outputs(self, first: Acquisition, candidates: Candidates | None) -> list[str]:
         model, geometry = self.model, first.geometry
-        images = ["trf_weights_image", *["trf_patterns_image"] * model.backward]
-        if not model.backward:
-            images += ["trf_r", "trf_alpha", "trf_l1_ratio"]
-            images += ["trf_group_penalty"] * bool(model.group_penalty)
-            images += ["trf_p", "trf_p_uncorrected"] * bool(model.n_permutations)
+        painted = images.image_outputs(model, bool(candidates and candidates.right))
+        tests = candidates.outputs() if candidates else []
         if isinstance(geometry, Regions):
-            return trf_results.table_outputs(model) + (images if geometry.parent else [])
+            return trf_results.table_outputs(model) + tests + (painted if geometry.parent else [])
         predicted = ["trf_predicted" if model.backward else "trf_predicted_image"]
         tables = ["trf_scores"] * model.backward + predicted * model.save_predictions
-        return [*images, *tables, "status", "mask"]
+        return [*painted, *tables, *tests, "status", "mask"]
 
     def _inspect(self) -> _Setup:
         acquisitions = [inspect_run(run, self.preparation) for run in self.runs]
-        first, presented = acquisitions[0], []
+        tests = [inspect_run(run, self.preparation) for run in self.other.runs]
+        first = acquisitions[0]
         if self.sfreq and abs(self.sfreq * first.timing.step - 1) > 0.01:
             raise InputError(
                 f"{first.run.files[0]} has a TR of {first.timing.step:g} s, and --sfreq is "
                 f"{self.sfreq:g} Hz. Use --tr for the BOLD, or --stimulus-sfreq for the stimulus."
             )
-        for each, given in zip(acquisitions, self.stimulus_files, strict=True):
+        for each in [*acquisitions, *tests]:
             if not (
                 same_rate(each.timing.step, first.timing.step)
                 and each.geometry.matches(first.geometry)
@@ -130,14 +140,21 @@ class BoldJob(Job):
                     f"{each.run.files[0]} and {first.run.files[0].name} differ in their TR or "
                     "their grid, so they cannot be trials of one model. Use --per-run."
                 )
-            files = find_stimulus(each.run, given)
-            presented.append(
-                stimuli.open_stimulus(files, self.choice, [each.timing], each.run.files[0].name)
+        presented = [
+            stimuli.open_stimulus(
+                find_stimulus(each.run, given), self.choice, [each.timing], each.run.files[0].name
             )
+            for each, given in zip(acquisitions, self.stimulus_files, strict=True)
+        ]
         features = stimuli.choose_features(presented, self.name)
         timings = [each.timing for each in acquisitions]
         covered = [s.covered(features, t) for s, t in zip(presented, timings, strict=True)]
-        setup = _Setup(acquisitions, presented, features, self.model.lags(timings), covered)
+        lags, samplings = self.model.lags(timings), [[each.timing] for each in tests]
+        self.model.compared(features, presented)
+        candidates = (
+            open_candidates(self.other, self.choice, features, samplings) if tests else None
+        )
+        setup = _Setup(acquisitions, presented, features, lags, covered, tests, candidates)
         regions = first.geometry.names if isinstance(first.geometry, Regions) else []
         trf_results.check_names(self.name, self.model, setup.names, regions)
         return setup
@@ -146,11 +163,23 @@ class BoldJob(Job):
         with muted():  # the check has just said it all
             setup = self._inspect()
         load = partial(load_bold, preparation=self.preparation, scratch=context.scratch)
-        bold = PooledBold.of([load(each, n_jobs=context.n_jobs) for each in setup.acquisitions])
-        runs, model = bold.runs, self.model
-        timings = [run.timing for run in runs]
-        usable = [mask[run.n_dummies :] for mask, run in zip(setup.covered, runs, strict=True)]
-        folds = model.make_folds(usable, setup.lags, bold.tr)
+        loaded = [load(each, n_jobs=context.n_jobs) for each in [*setup.acquisitions, *setup.tests]]
+        everything, model = PooledBold.of(loaded), self.model
+        runs, tests = everything.runs[: len(self.runs)], everything.runs[len(self.runs) :]
+        bold, timings = replace(everything, runs=runs), [run.timing for run in runs]
+        stimulus_lags = range(1) if model.backward else setup.lags
+        lagged = lagged_stimuli(setup.presented, setup.features, timings, stimulus_lags)
+        covered = [mask[run.n_dummies :] for mask, run in zip(setup.covered, runs, strict=True)]
+        split = split_trials(
+            self.name,
+            model,
+            lagged.during([run.n_scans for run in runs]),
+            [mask & run.kept for mask, run in zip(covered, runs, strict=True)],
+            setup.lags,
+            bold.tr,
+            [run.nuisance for run in runs],
+            covered,
+        )
         named = isinstance(bold.geometry, Regions) or model.backward
         labels = trf_results.Labels(
             setup.names,
@@ -162,10 +191,48 @@ class BoldJob(Job):
         )
         context.writer.metadata |= bold.sidecar_fields()
         context.writer.metadata["DummyScans"] = [run.n_dummies for run in runs]
-        if model.backward:
-            self._decode(context, setup, bold, labels, folds)
-        else:
-            self._encode(context, setup, bold, labels, folds)
+        context.writer.metadata["CensoredVolumes"] = [run.censored_volumes for run in runs]
+        fit = self._decode if model.backward else self._encode
+        scores, weights = fit(context, setup, bold, labels, lagged, split)
+        tested = ""
+        if setup.candidates:
+            examination = Examination(
+                setup.candidates,
+                setup.features,
+                [run.timing for run in tests],
+                stimulus_lags,
+                labels.outputs(model) or None,
+                scores.r,
+                self.other.windows,
+            )
+            for index, run in enumerate(tests):
+                self._test(examination, index, replace(bold, runs=(run,)), setup.lags, weights)
+            tested = examination.write(context)
+            if setup.candidates.right and not model.backward:
+                images.write_map(context, bold, "trf_test_r", examination.mean_right_r)
+        if context.report:
+            prepared = describe_preparation(bold)
+            illustration.set_methods(context.report, model, labels, scores, prepared, tested)
+
+    def _test(
+        self, examination: Examination, index: int, bold: PooledBold, lags: range, weights: _Weights
+    ) -> None:
+        """Score the one run of `bold`, cleaned by itself and over what each candidate covers."""
+        (run,) = bold.runs
+        scores, everything = examination.begin(index, run.kept), slice(None)
+        nuisances = [
+            Nuisance([run.nuisance], single_fold(usable_pieces([m]))) for m in scores.masks
+        ]
+        designs = [lagged.matrix([run.n_scans]) for lagged in scores.lagged]
+        for chunk in [everything] if self.model.backward else blocks(bold.n_series, TILE_WIDTH):
+            data, own = bold.columns(chunk), weights(chunk)
+            if self.model.backward:
+                data = Lagged([data], lags, backward=True).matrix([run.n_scans]) @ own
+            for candidate, (design, nuisance) in enumerate(zip(designs, nuisances, strict=True)):
+                pair = (data, design) if self.model.backward else (design @ own, data)
+                predicted, actual = (nuisance.clean([values])[0] for values in pair)
+                scores.add(candidate, predicted, actual, chunk)
+        examination.finish(index, scores)
 
     def _decode(
         self,
@@ -173,27 +240,22 @@ class BoldJob(Job):
         setup: _Setup,
         bold: PooledBold,
         labels: trf_results.Labels,
-        folds: Folds,
-    ) -> None:
-        sampled = lagged_stimuli(setup.presented, setup.features, labels.timings, range(1)).series
-        outputs = [
-            run.without_nuisance(values - values[0])
-            for run, values in zip(bold.runs, sampled, strict=True)
-        ]
+        sampled: Lagged,
+        split: Split,
+    ) -> tuple[FitScores, _Weights]:
         lagged = Lagged(by_run(bold, bold.columns(slice(None))), setup.lags, backward=True)
-        fit = fit_trials(context, self.model, lagged, labels.channels, outputs, folds)
+        fit = fit_trials(context, self.model, lagged, labels.channels, sampled.series, split, {})
         trf_results.describe(context, self.model, labels, fit.scores, bold.n_series)
         as_regions = isinstance(bold.geometry, Regions)
         trf_results.write_tables(context, self.model, labels, fit, with_kernels=as_regions)
         units = trf_results.decoder_units(labels)
-        _write_kernels(context, bold, labels, "trf_weights_image", [fit.kernels], Units=units)
-        _write_kernels(context, bold, labels, "trf_patterns_image", [fit.patterns])
+        images.write_kernels(context, bold, labels, "trf_weights_image", [fit.kernels], Units=units)
+        images.write_kernels(context, bold, labels, "trf_patterns_image", [fit.patterns])
         if not as_regions:
             write_status(context, bold, np.full(bold.n_series, Status.FITTED))
         if context.report:
-            trf_results.illustrate(
-                context.report, self.model, labels, fit, describe_preparation(bold)
-            )
+            illustration.illustrate(context.report, self.model, labels, fit)
+        return fit.scores, lambda outputs: fit.kernels.T.reshape(lagged.n_columns, -1)[:, outputs]
 
     def _encode(
         self,
@@ -201,14 +263,15 @@ class BoldJob(Job):
         setup: _Setup,
         bold: PooledBold,
         labels: trf_results.Labels,
-        folds: Folds,
-    ) -> None:
-        lagged = lagged_stimuli(setup.presented, setup.features, labels.timings, setup.lags)
-        found = fit_voxels(context, self.model, bold, lagged, setup.names, folds)
+        lagged: Lagged,
+        split: Split,
+    ) -> tuple[FitScores, _Weights]:
+        compared, folds = self.model.compared(setup.features, setup.presented), split.folds
+        found = fit_voxels(context, self.model, bold, lagged, setup.names, split, compared)
         scores, shape = found.scores, (len(setup.features), len(setup.lags), -1)
         trf_results.describe(context, self.model, labels, scores, bold.n_series)
-        _write_kernels(context, bold, labels, "trf_weights_image", found.kernels.slabs())
-        _write_maps(context, bold, self.model, scores)
+        images.write_kernels(context, bold, labels, "trf_weights_image", found.kernels.slabs())
+        images.write_scores(context, bold, self.model, scores)
         if isinstance(bold.geometry, Regions):
             runs = by_run(bold, found.predicted.rows()) if found.predicted else []
             pieces = sorted([*folds.pieces, *folds.gaps]) if runs else []
@@ -221,12 +284,11 @@ class BoldJob(Job):
         if context.report:
             best = np.argsort(-scores.r, kind="stable")[:_DRAWN_SERIES]
             drawn = replace(labels, channels=[series_name(bold.layout, k) for k in best])
-            some = replace(scores, r=scores.r[best], p=scores.p[best], choice=scores.choice[best])
-            fit = Fit(some, found.kernels.columns(best).reshape(shape), None, None, iter(()))
-            add_maps(context.report, bold, {"held-out r": scores.r})
-            trf_results.illustrate(
-                context.report, self.model, drawn, fit, describe_preparation(bold)
-            )
+            fit = Fit(scores, found.kernels.columns(best).reshape(shape), None, None, iter(()))
+            gains = {f"gain in r: {g.name[:20]}": g.delta_r for g in scores.gains[:_DRAWN_GAINS]}
+            add_maps(context.report, bold, {"held-out r": scores.r} | gains)
+            illustration.illustrate(context.report, self.model, drawn, fit, best)
+        return scores, found.kernels.columns
 
     def _write_predictions(self, context: Context, bold: PooledBold, found: VoxelFit) -> None:
         if found.predicted is None:
@@ -246,44 +308,3 @@ class BoldJob(Job):
                 source=name if len(names) > 1 else None,
             )
             first = scans.stop
-
-
-def _image_layout(bold: Bold) -> tuple[Layout, np.ndarray] | None:
-    """Where results go in an image, and the series behind each position. A table has no image."""
-    geometry = bold.geometry
-    if not isinstance(geometry, Regions):
-        return bold.layout, np.arange(bold.n_series)
-    if geometry.parent is None or geometry.labels is None:
-        return None
-    inside = np.flatnonzero(np.isin(geometry.labels, bold.layout.positions))
-    series = np.searchsorted(bold.layout.positions, geometry.labels[inside])
-    return Layout(geometry.parent, inside), series
-
-
-def _write_kernels(
-    context: Context, bold: Bold, labels: trf_results.Labels, key: str, slabs: Any, **fields: Any
-) -> None:
-    if placed := _image_layout(bold):
-        layout, series = placed
-        timing = Timing(len(labels.features) * labels.lags.size, bold.tr, float(labels.lags[0]))
-        frames = (row[None, series] for slab in slabs for row in slab.reshape(-1, bold.n_series))
-        context.writer.series(key, frames, layout, timing, **fields)
-
-
-def _write_maps(context: Context, bold: Bold, model: Model, scores: Scores) -> None:
-    placed = _image_layout(bold)
-    if placed is None:
-        return
-    layout, series = placed
-    alpha, l1_ratio, rows = scores.penalties.values(scores.choice)
-    maps = {"trf_r": scores.r, "trf_alpha": alpha, "trf_l1_ratio": l1_ratio}
-    for key, values in (
-        maps | ({"trf_group_penalty": rows + 1} if model.group_penalty else {})
-    ).items():
-        context.writer.map(key, values[series], layout)
-    if model.n_permutations:
-        everywhere = Layout(layout.geometry, np.arange(layout.geometry.size))
-        for key, values in (("trf_p", scores.p), ("trf_p_uncorrected", scores.p_uncorrected)):
-            full = np.ones(layout.geometry.size)  # a zero would pass every threshold
-            full[layout.positions] = values[series]
-            context.writer.map(key, full, everywhere)

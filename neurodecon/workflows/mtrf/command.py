@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 from neurodecon.bold.held_out_runs import bold_runs, one_run_per_file
@@ -11,11 +11,13 @@ from neurodecon.engine.job import Job
 from neurodecon.engine.settings import Options, Preparation, Selection
 from neurodecon.errors import InputError
 from neurodecon.io.bids.discovery import RECORDINGS
+from neurodecon.io.bids.run_files import fill_template, owners
 from neurodecon.io.bids.runs import Run
 from neurodecon.io.formats.regions import is_table
 from neurodecon.io.signals.stimuli import FeatureChoice
 from neurodecon.workflows.mtrf.bold import BoldJob
 from neurodecon.workflows.mtrf.model import Model
+from neurodecon.workflows.mtrf.other_data import OtherData
 from neurodecon.workflows.mtrf.sensors import SensorJob, SensorPreparation
 
 log = logging.getLogger(__name__)
@@ -28,48 +30,138 @@ _SENSOR_DEFAULTS = {"tmin": -0.1, "tmax": 0.4, "tune": "shared"}
 
 def make_jobs(options: Options) -> list[Job]:
     selection, given = options.build(Selection), options["stimulus"]
-    if selection.bids_dir is None:
-        runs = one_run_per_file(selection)
-        if all(_is_bold(run, options) for run in runs):
-            runs = bold_runs(selection, len(options["echo_times"]))
-        groups = [[run] for run in runs] if options["per_run"] else [runs]
+    _check_combinations(options, selection)
+    from_files = selection.bids_dir is None
+    runs, tests = (_runs_from_files if from_files else _runs_from_tasks)(options, selection)
+    if options["per_run"]:
+        groups = [[run] for run in runs]
     else:
-        runs = _runs_from_dataset(selection, options["datatype"])
-        groups = [[run] for run in runs] if options["per_run"] else _pool(runs)
+        groups = [runs] if from_files else _pool(runs, across_tasks=bool(options["train_task"]))
 
     jobs: list[Job] = []
     for group in groups:
         paired: Sequence[Path | None] = given or [None] * len(group)
-        if selection.bids_dir is None and len(given) == len(runs):
+        if from_files and len(given) == len(runs):
             paired = [given[runs.index(run)] for run in group]
         elif len(given) == 1:
             paired = [given[0]] * len(group)
-        elif given and (selection.bids_dir is None or len(given) != len(group)):
+        elif given and (from_files or len(given) != len(group)):
             raise InputError(
                 f"-s gives {len(given)} stimulus files, and {group[0].name} has "
-                f"{len(group if selection.bids_dir else runs)} trials. Give one each, in order, "
-                "or one for all."
+                f"{len(runs if from_files else group)} trials. Give one each, in order, or one "
+                "for all."
             )
-        jobs.append(_job(options, group, paired))
+        elif given:
+            paired = _by_name(given, group)
+        paired = [
+            path and fill_template(path, run.files[0], "-s")
+            for path, run in zip(paired, group, strict=True)
+        ]
+        jobs.append(_job(options, group, paired, tests if from_files else _own_tests(group, tests)))
     if len({(job.folder, job.name) for job in jobs}) < len(jobs):
         raise InputError("With --per-run the inputs need different names, and no -o.")
     _refuse_unused(options, jobs)
     return jobs
 
 
-def _job(options: Options, runs: list[Run], paired: Sequence[Path | None]) -> Job:
-    kinds = {_is_bold(run, options) for run in runs}
+def _by_name(paths: Sequence[Path], runs: list[Run]) -> Sequence[Path]:
+    """In the runs' order if each file names its own: a shell puts run-10 before run-2."""
+    found = owners(paths, [run.files[0] for run in runs])
+    if sorted(found) != [[index] for index in range(len(runs))]:
+        return paths
+    return [paths[found.index([index])] for index in range(len(runs))]
+
+
+def _check_combinations(options: Options, selection: Selection) -> None:
+    has_tests, from_files = options["test_input"] or options["test_task"], not selection.bids_dir
+    for applies, names, reason in (
+        (from_files, ["train_task", "test_task"], "needs a dataset; with -i, use --test-input"),
+        (not from_files, ["test_input"], "goes with -i; in a dataset, use --test-task"),
+        (not options["train_task"], ["test_task"], "needs --train-task"),
+        (options["train_task"], ["task_label"], "and --train-task both choose tasks; use one"),
+        (
+            not has_tests,
+            ["test_stimulus", "test_correct", "test_windows"],
+            "needs --test-input or --test-task",
+        ),
+        (
+            has_tests and not options["test_stimulus"],
+            ["stimulus"],
+            "gives only the training data's stimuli. Give the test data's with --test-stimulus",
+        ),
+        (
+            options["direction"] == "backward",
+            ["compare"],
+            "needs a forward model: a backward one reconstructs each feature by itself",
+        ),
+    ):
+        for name in names if applies else ():
+            if options[name]:
+                raise InputError(f"--{name.replace('_', '-')} {reason}.")
+    if options["compare"] and not options["n_permutations"]:
+        log.info("--compare gives p-values only with --n-permutations.")
+
+
+def _runs_from_files(options: Options, selection: Selection) -> tuple[list[Run], list[Run]]:
+    """Those to train on and those to test on. They are read together, so that none is both."""
+    together = replace(selection, files=[*selection.files, *options["test_input"]])
+    runs = one_run_per_file(together)
+    if all(_is_bold(run, options) for run in runs):
+        runs = bold_runs(together, len(options["echo_times"]))
+    tests = [run for run in runs if set(run.files) & set(options["test_input"])]
+    if mixed := [run for run in tests if set(run.files) & set(selection.files)]:
+        raise InputError(f"-i and --test-input share the echoes of {mixed[0].name}. Give it once.")
+    return [run for run in runs if run not in tests], tests
+
+
+def _runs_from_tasks(options: Options, selection: Selection) -> tuple[list[Run], list[Run]]:
+    train, test = (
+        [label.removeprefix("task-") for label in options[name]]
+        for name in ("train_task", "test_task")
+    )
+    if both := sorted(set(train) & set(test)):
+        raise InputError(
+            f"The task {both[0]} would be both trained and tested on. Leave it out of "
+            "--test-task: the scores of the training tasks are cross-validated anyway."
+        )
+    if not train:
+        return _runs_from_dataset(selection, options["datatype"]), []
+    runs = _runs_from_dataset(replace(selection, task_label=train + test), options["datatype"])
+    tasks = [run.entities.get("task") for run in runs]
+    if missing := [label for label in train + test if label not in tasks]:
+        raise InputError(f"No run of the task {missing[0]} matches in {selection.bids_dir}.")
+    tests = [run for run in runs if run.entities.get("task") in test]
+    return [run for run in runs if run not in tests], tests
+
+
+def _own_tests(group: list[Run], tests: list[Run]) -> list[Run]:
+    """The test runs of the same session, or else of the same participant."""
+    for apart in (("task-",), ("task-", "ses-", "acq-", "dir-")):
+        if own := [run for run in tests if _kind(run, apart) == _kind(group[0], apart)]:
+            return _in_order(own)
+    if tests:
+        log.warning("%s has no run of --test-task, and is fitted without a test.", group[0].name)
+    return []
+
+
+def _job(options: Options, runs: list[Run], paired: Sequence[Path | None], tests: list[Run]) -> Job:
+    kinds = {_is_bold(run, options) for run in [*runs, *tests]}
     if len(kinds) > 1:
         raise InputError(f"{runs[0].files[0]} and the other trials mix BOLD with other recordings.")
     is_bold = kinds.pop()
     defaults = _BOLD_DEFAULTS if is_bold else _SENSOR_DEFAULTS
     unset = {key: value for key, value in defaults.items() if options[key] is None}
     model, choice = options.build(Model, **unset), options.build(FeatureChoice)
-    name, folder = _pooled_name(runs, options["prefix"])
+    name, folder = _pooled_name(runs, options["prefix"], bool(options["train_task"]))
+    other = OtherData()
+    if tests:
+        named = (options[f"test_{key}"] for key in ("stimulus", "correct", "windows"))
+        other = OtherData(tests, *named)
+    trials = name, folder, runs, paired
     if is_bold:
         sfreq = options["sfreq"] if options["files"] else None
-        return BoldJob(name, folder, runs, paired, options.build(Preparation), choice, model, sfreq)
-    return SensorJob(name, folder, runs, paired, options.build(SensorPreparation), choice, model)
+        return BoldJob(*trials, options.build(Preparation), choice, model, sfreq, other)
+    return SensorJob(*trials, options.build(SensorPreparation), choice, model, other)
 
 
 def _is_bold(run: Run, options: Options) -> bool:
@@ -134,27 +226,40 @@ def _runs_from_dataset(selection: Selection, datatypes: Sequence[str]) -> list[R
     return runs
 
 
-def _pool(runs: list[Run]) -> list[list[Run]]:
+def _kind(run: Run, apart: tuple[str, ...]) -> tuple[str, ...]:
+    """What a run shares with those that differ only in their number and in `apart`."""
+    parts = (
+        part for part in run.name.split("_") if not part.startswith(("run-", "split-", *apart))
+    )
+    return run.folder.name, *parts
+
+
+def _in_order(runs: list[Run]) -> list[Run]:
+    def place(run: Run) -> list[str]:
+        return [run.entities.get(key, "").zfill(9) for key in ("ses", "task", "run")]
+
+    return sorted(runs, key=place)
+
+
+def _pool(runs: list[Run], across_tasks: bool) -> list[list[Run]]:
     """Runs that differ only in their number are the trials of one model."""
-    groups: dict[tuple[Path, str], list[Run]] = defaultdict(list)
+    groups: dict[tuple[object, ...], list[Run]] = defaultdict(list)
     for run in runs:
-        parts = [part for part in run.name.split("_") if not part.startswith(("run-", "split-"))]
-        groups[run.folder, "_".join(parts)].append(run)
-    return [
-        sorted(group, key=lambda run: run.entities.get("run", "").zfill(9))
-        for group in groups.values()
-    ]
+        groups[run.folder, _kind(run, ("task-",) * across_tasks)].append(run)
+    return [_in_order(group) for group in groups.values()]
 
 
-def _pooled_name(runs: list[Run], prefix: str | None) -> tuple[str, Path]:
+def _pooled_name(runs: list[Run], prefix: str | None, across_tasks: bool) -> tuple[str, Path]:
     """The entities that all the runs share."""
     first = runs[0]
     if prefix or "sub" not in first.entities:
         return first.name, first.folder
+    tasks = "+".join(sorted({run.entities.get("task", "") for run in runs}))
     shared = [
-        part
+        f"task-{tasks}" if is_joined else part
         for part in first.name.split("_")
-        if all(part in run.name.split("_") for run in runs) and not part.startswith("split-")
+        if (is_joined := across_tasks and part.startswith("task-"))
+        or (all(part in run.name.split("_") for run in runs) and not part.startswith("split-"))
     ]
     same_folder = all(run.folder == first.folder for run in runs)
     return "_".join(shared) or first.name, first.folder if same_folder else Path()

@@ -1,40 +1,23 @@
-"""The settings of a response model, and fitting it to trials that are in memory."""
+"""The settings of a response model, and what follows from them."""
 
-import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from neurodecon.engine.job import Context
-from neurodecon.engine.progress import progress
 from neurodecon.errors import InputError
 from neurodecon.io.formats.geometry import Timing
 from neurodecon.io.signals.stimuli import Feature, Stimulus, matching
-from neurodecon.solvers.trf import validation
-from neurodecon.solvers.trf.folds import (
-    Folds,
-    draw_shifts,
-    drift_warning,
-    make_folds,
-    usable_pieces,
-)
-from neurodecon.solvers.trf.lagged import Lagged, Piece, lag_samples
-from neurodecon.solvers.trf.penalties import (
-    MAX_CANDIDATES,
-    Penalties,
-    make_penalties,
-    redundancy_warning,
-    spreads,
-)
+from neurodecon.solvers.trf.folds import Folds, make_folds, usable_pieces
+from neurodecon.solvers.trf.lagged import Lagged, lag_samples
+from neurodecon.solvers.trf.nuisance import CleanedRegression, Nuisance
+from neurodecon.solvers.trf.penalties import MAX_CANDIDATES, Penalties, make_penalties
 from neurodecon.solvers.trf.regression import MAX_ITER, TOLERANCE, Regression, memory_needed
-
-log = logging.getLogger(__name__)
+from neurodecon.solvers.trf.surrogates import OUTPUTS_AT_ONCE
 
 # Keeping factorisations spares a few of them even in a single pass, so small ones are kept.
 _SMALL_FACTORS_BYTES = 200e6
-_UNEQUAL_SPREADS = 100
 
 
 @dataclass(frozen=True)
@@ -54,6 +37,7 @@ class Model:
     tol: float = TOLERANCE
     max_iter: int = MAX_ITER
     save_predictions: bool = False
+    compare: Sequence[str] = ()
 
     @property
     def backward(self) -> bool:
@@ -105,10 +89,39 @@ class Model:
         n_alphas = len(set(self.alpha)) or 18
         return n_alphas * len(set(self.l1_ratio)) * len(self.group_factors())
 
-    def make_folds(self, usable: Sequence[np.ndarray], lags: range, step: float) -> Folds:
+    def folding(self, lags: range, step: float) -> tuple[int | None, int, bool, bool]:
+        """How many folds, the gap in samples, whether they nest, and whether the gap may shrink."""
         gap = max(len(lags) - 1, round(1 / step)) if self.gap is None else round(self.gap / step)
-        tuned = self._most_candidates() > 1
-        return make_folds(usable_pieces(usable), self.folds, gap, tuned, self.gap is None)
+        return self.folds, gap, self._most_candidates() > 1, self.gap is None
+
+    def make_folds(self, usable: Sequence[np.ndarray], lags: range, step: float) -> Folds:
+        """The folds as far as headers can tell, before the stimulus is searched for repeats."""
+        return make_folds(usable_pieces(usable), *self.folding(lags, step))
+
+    def compared(
+        self, features: Sequence[Feature], presented: Sequence[Stimulus]
+    ) -> dict[str, np.ndarray]:
+        """Each entry of --compare, and which of the features it stands for."""
+        names, groups = [feature.name for feature in features], {}
+        for entry in self.compare:
+            members = set[str]()
+            for request in [entry] if entry in names else entry.split(","):
+                found = matching(names, request) or [
+                    f.name for each in presented for f in each.expand(request) if f in features
+                ]
+                if not found:
+                    raise InputError(
+                        f"--compare {request} is none of the model's features: "
+                        f"{', '.join(names[:20])}. Add it with --features."
+                    )
+                members.update(found)
+            if len(members) == len(names):
+                raise InputError(
+                    f"--compare {entry} leaves no feature for the model to compare with. Add "
+                    "others with --features; r and p already test them all together."
+                )
+            groups[entry] = np.array([name in members for name in names])
+        return groups
 
     def n_kept(self, n_columns: int, folds: Folds, in_chunks: bool = False) -> int:
         """How many factorisations to keep: all if they are used again or are small, else none."""
@@ -122,43 +135,37 @@ class Model:
     ) -> tuple[float, float]:
         """Bytes that all threads share, and that each needs."""
         repeated = in_chunks or self.n_permutations > 0
-        width = max(n_outputs, validation.OUTPUTS_AT_ONCE) if self.n_permutations else n_outputs
+        width = max(n_outputs, OUTPUTS_AT_ONCE) if self.n_permutations else n_outputs
         n_units, kept = len(folds.units), self.n_kept(n_columns, folds, in_chunks)
         shared, each = memory_needed(n_columns, width, n_units, kept)
         scores = 8.0 * (
             n_units**2 * self._most_candidates() * width + self.n_permutations * n_outputs
         )
         targets = 8.0 * 3 * n_units * n_columns * width
-        return shared + 2 * scores, each + repeated * (2 * scores + targets)
+        # Chunks keep every reduced model, and each thread builds its own surrogate designs.
+        n_models = 1 + (len(self.compare) if in_chunks else bool(self.compare))
+        if in_chunks and self.n_permutations:
+            each += 8.0 * (n_units + 2) * n_columns**2
+        return n_models * shared + 2 * scores, each + repeated * (2 * scores + targets)
 
     def regression(
-        self, lagged: Lagged, folds: Folds, penalties: Penalties, n_jobs: int, in_chunks: bool
+        self, lagged: Lagged, folds: Folds, penalties: Penalties, n_jobs: int
     ) -> Regression:
-        keep = self.n_kept(lagged.n_columns, folds, in_chunks) > 0
+        keep = self.n_kept(lagged.n_columns, folds) > 0
         return Regression(lagged, folds, penalties, n_jobs, keep, self.tol, self.max_iter)
 
-
-@dataclass(frozen=True)
-class Scores:
-    """One value per output, unless said otherwise."""
-
-    penalties: Penalties
-    folds: Folds
-    choice: np.ndarray
-    curve: np.ndarray  # per candidate: held-out R², averaged over the outputs
-    r: np.ndarray
-    p: np.ndarray
-    p_uncorrected: np.ndarray
-    converged: np.ndarray
-
-
-@dataclass(frozen=True)
-class Fit:
-    scores: Scores
-    kernels: np.ndarray  # (features, lags, channels), in either direction
-    patterns: np.ndarray | None  # likewise
-    intercept: np.ndarray | None
-    predictions: Iterator[tuple[Piece, np.ndarray]]  # computed when asked for
+    def cleaned_regression(
+        self,
+        design: np.ndarray,
+        nuisance: Nuisance,
+        folds: Folds,
+        penalties: Penalties,
+        n_jobs: int,
+        in_chunks: bool = False,
+    ) -> CleanedRegression:
+        keep = self.n_kept(design.shape[1], folds, in_chunks) > 0
+        limits = self.tol, self.max_iter
+        return CleanedRegression(design, nuisance, folds, penalties, n_jobs, keep, *limits)
 
 
 def lagged_stimuli(
@@ -171,84 +178,3 @@ def lagged_stimuli(
         for stimulus, t in zip(stimuli, timings, strict=True)
     ]
     return Lagged(series, lags, leads=[lead] * len(series))
-
-
-def during_responses(lagged: Lagged, pieces: Sequence[Piece]) -> list[np.ndarray]:
-    lead = lagged.leads[0] if lagged.leads else 0
-    return [lagged.series[p.trial][lead + p.start : lead + p.stop] for p in pieces]
-
-
-def survey_inputs(
-    name: str, model: Model, inputs: Sequence[np.ndarray], names: Sequence[str]
-) -> np.ndarray:
-    """The inputs' standard deviations, after warning of what will mislead."""
-    spread = spreads(inputs)
-    if not spread.any():
-        kind = "channel" if model.backward else "stimulus feature"
-        raise InputError(f"{name}: every {kind} is constant, so there is nothing to fit.")
-    if not model.backward and (message := redundancy_warning(inputs, names)):
-        log.warning("%s: %s", name, message)
-    ratio = spread.max() / spread[spread > 0].min()
-    if ratio > _UNEQUAL_SPREADS and not (model.standardize or model.group_penalty):
-        log.warning(
-            "%s: the inputs' scales differ %.2g-fold, so one penalty suppresses the small ones. "
-            "Consider --standardize.",
-            *(name, ratio),
-        )
-    return spread
-
-
-def plan_permutations(
-    name: str, model: Model, lagged: Lagged, outputs: Sequence[np.ndarray], folds: Folds
-) -> np.ndarray:
-    """The surrogates' shifts, with a warning if the outputs, or a sample of them, do not suit."""
-    if model.n_permutations:
-        stretches = [outputs[piece.trial][piece.start : piece.stop] for piece in folds.pieces]
-        if message := drift_warning(during_responses(lagged, folds.pieces), stretches):
-            log.warning("%s: %s", name, message)
-    return draw_shifts(folds, model.n_permutations, model.seed)
-
-
-def fit_trials(
-    context: Context,
-    model: Model,
-    lagged: Lagged,
-    input_names: Sequence[str],
-    outputs: Sequence[np.ndarray],
-    folds: Folds,
-) -> Fit:
-    pieces = sorted([*folds.pieces, *folds.gaps])
-    penalties = model.penalties(
-        model.factors(input_names),
-        survey_inputs(context.name, model, during_responses(lagged, pieces), input_names),
-        spreads([outputs[piece.trial][piece.start : piece.stop] for piece in pieces]),
-    )
-    regression = model.regression(lagged, folds, penalties, context.n_jobs, in_chunks=False)
-    shifts = plan_permutations(context.name, model, lagged, outputs, folds)
-    with progress(context.name, 1 + len(shifts)) as advance:
-        found = validation.validate(
-            regression, outputs, model.tune == "channel", shifts, context.n_jobs, advance=advance
-        )
-    solution = found.solution
-    if failed := np.count_nonzero(~solution.converged):
-        log.warning(
-            "%s: the solver did not converge for %d outputs. Raise --max-iter or --alpha.",
-            *(context.name, failed),
-        )
-    if constant := np.count_nonzero(np.isnan(found.r)):
-        log.warning("%s: %d outputs are constant, and have no score.", context.name, constant)
-    scores = Scores(
-        penalties,
-        folds,
-        found.choice,
-        found.curves.mean(axis=1),
-        found.r,
-        validation.p_values(found.r, validation.highest(found.null)),
-        validation.p_values(found.r, found.null),
-        solution.converged,
-    )
-    kernels, patterns = lagged.as_kernels(solution.weights), None
-    if model.backward:
-        kernels, patterns = kernels.T, lagged.as_kernels(regression.patterns(solution.weights)).T
-    predictions = validation.held_out_predictions(regression, found.by_fold)
-    return Fit(scores, kernels, patterns, solution.intercept, predictions)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +20,17 @@ from neurodecon.io.signals.resampling import ON_GRID, band_pass, resample, same_
 from neurodecon.io.signals.sampled import Signal, open_signal
 from neurodecon.io.signals.stimulus_files import find_stimulus
 from neurodecon.parallel import thread_map
-from neurodecon.solvers.trf.folds import Folds
-from neurodecon.solvers.trf.lagged import Lagged
+from neurodecon.solvers.trf.lagged import Lagged, Piece
+from neurodecon.workflows.mtrf import illustration
 from neurodecon.workflows.mtrf import results as trf_results
-from neurodecon.workflows.mtrf.model import Model, fit_trials, lagged_stimuli
+from neurodecon.workflows.mtrf.fitting import Fit, fit_trials, split_trials
+from neurodecon.workflows.mtrf.model import Model, lagged_stimuli
+from neurodecon.workflows.mtrf.other_data import (
+    Candidates,
+    Examination,
+    OtherData,
+    open_candidates,
+)
 
 log = logging.getLogger(__name__)
 
@@ -41,20 +48,29 @@ class _Trial:
     signal: Signal
     native: Timing
     timing: Timing  # at the rate of the analysis
-    stimulus: stimuli.Stimulus
 
 
 @dataclass(frozen=True)
 class _Setup:
     trials: list[_Trial]
+    presented: list[stimuli.Stimulus]
     channels: list[str]
     features: list[stimuli.Feature]
     lags: range
-    folds: Folds
+    usable: list[np.ndarray]
+    tests: list[_Trial]
+    candidates: Candidates | None
 
 
 def _is_array_file(path: Path) -> bool:
     return is_table(path) or is_matlab(path)
+
+
+def _recording_files(run: Run) -> list[Path]:
+    path = stored_file(run.files[0])
+    if _is_array_file(path):
+        return [path, *run.sidecars(path)]
+    return electrophysiology.recording_files(run)
 
 
 def _bad_samples(spans: Sequence[tuple[float, float]], timing: Timing) -> np.ndarray:
@@ -85,19 +101,19 @@ class SensorJob(Job):
     preparation: SensorPreparation
     choice: stimuli.FeatureChoice
     model: Model
+    other: OtherData = field(default_factory=OtherData)
 
     def inputs(self) -> list[Path]:
         with muted():
-            trials = self._open()
-            features = stimuli.choose_features([trial.stimulus for trial in trials], self.name)
+            trials, tests = self._open()
+            presented = self._open_stimuli(trials)
+            features = stimuli.choose_features(presented, self.name)
+            candidates = self._open_candidates(tests, features)
         files = []
-        for run, trial in zip(self.runs, trials, strict=True):
-            path = stored_file(run.files[0])
-            if _is_array_file(path):
-                files += [path, *run.sidecars(path)]
-            else:
-                files += electrophysiology.recording_files(run)
-            files += stimuli.input_files(trial.stimulus, features)
+        for run, stimulus in zip(self.runs, presented, strict=True):
+            files += [*_recording_files(run), *stimuli.input_files(stimulus, features)]
+        files += [file for run in self.other.runs for file in _recording_files(run)]
+        files += candidates.input_files(features) if candidates else []
         return list(dict.fromkeys(files))
 
     def parameters(self) -> dict[str, Any]:
@@ -105,22 +121,28 @@ class SensorJob(Job):
         given = {
             "responses": [run.files[0].name for run in self.runs],
             "stimuli": [path.name for path in self.stimulus_files if path],
-        }
+        } | self.other.parameters()
         return asdict(self.model) | asdict(self.choice) | asdict(self.preparation) | given
 
     def check(self) -> Plan:
         setup, model = self._inspect(), self.model
         sizes = len(setup.features), len(setup.channels)
         n_inputs, n_outputs = sizes[::-1] if model.backward else sizes
-        shared, each = model.memory(n_inputs * len(setup.lags), n_outputs, setup.folds)
+        folds = model.make_folds(setup.usable, setup.lags, setup.trials[0].timing.step)
+        shared, each = model.memory(n_inputs * len(setup.lags), n_outputs, folds)
         n_samples = sum(trial.timing.n_frames for trial in setup.trials)
-        data = 8.0 * n_samples * (sum(sizes) + 2 * model.save_predictions * n_outputs)
+        copies = 2 * model.save_predictions + bool(model.compare and model.n_permutations)
+        data = 8.0 * n_samples * (sum(sizes) + copies * n_outputs)
+        if setup.candidates:
+            widest = 8 * sizes[1] + sizes[0] * len(setup.candidates.names)
+            data += 8.0 * widest * max(trial.timing.n_frames for trial in setup.tests)
         reading = max(
             16.0 * min(t.signal.n_samples * len(t.signal.names), electrophysiology.VALUES_AT_ONCE)
-            for t in setup.trials
+            for t in [*setup.trials, *setup.tests]
         )
         return Plan(
-            trf_results.table_outputs(model),
+            trf_results.table_outputs(model)
+            + (setup.candidates.outputs() if setup.candidates else []),
             data + max(shared, reading),
             each,
             f"The {model.direction} model has {n_inputs:,} inputs × {len(setup.lags):,} lags. "
@@ -135,14 +157,16 @@ class SensorJob(Job):
         features = [feature.name for feature in setup.features]
         responses = [self._load(trial, channels, context.n_jobs) for trial in trials]
         timings = [trial.timing for trial in trials]
-        presented = [trial.stimulus for trial in trials]
-        if self.model.backward:
-            outputs = lagged_stimuli(presented, setup.features, timings, range(1)).series
+        model, step = self.model, timings[0].step
+        lagged = lagged_stimuli(setup.presented, setup.features, timings, self._stimulus_lags(lags))
+        heard = lagged.during([timing.n_frames for timing in timings])
+        split = split_trials(self.name, model, heard, setup.usable, lags, step)
+        if model.backward:
             lagged = Lagged(responses, lags, backward=True)
-            fit = fit_trials(context, self.model, lagged, channels, outputs, setup.folds)
+            fit = fit_trials(context, model, lagged, channels, heard, split, {})
         else:
-            lagged = lagged_stimuli(presented, setup.features, timings, lags)
-            fit = fit_trials(context, self.model, lagged, features, responses, setup.folds)
+            compared = model.compared(setup.features, setup.presented)
+            fit = fit_trials(context, model, lagged, features, responses, split, compared)
 
         first = trials[0].signal
         types = [first.types[name] for name in channels if name in first.types]
@@ -154,13 +178,51 @@ class SensorJob(Job):
             [trial.signal.path.name for trial in trials],
             electrophysiology.units_of(types),
         )
-        bad = dict.fromkeys(name for trial in trials for name in trial.signal.bad_channels)
+        bad = dict.fromkeys(name for t in [*trials, *setup.tests] for name in t.signal.bad_channels)
         context.writer.metadata["BadChannels"] = list(bad)
-        trf_results.describe(context, self.model, labels, fit.scores, len(channels))
-        trf_results.write_tables(context, self.model, labels, fit)
+        trf_results.describe(context, model, labels, fit.scores, len(channels))
+        trf_results.write_tables(context, model, labels, fit)
         if context.report:
-            trf_results.illustrate(context.report, self.model, labels, fit, self._prepared(setup))
-            trf_results.illustrate_sensors(context.report, self.model, labels, fit, first)
+            illustration.illustrate(context.report, model, labels, fit)
+            illustration.illustrate_sensors(context.report, model, labels, fit, first)
+        tested = self._test(context, setup, labels, fit)
+        if context.report:
+            prepared = self._prepared(setup)
+            illustration.set_methods(context.report, model, labels, fit.scores, prepared, tested)
+
+    def _stimulus_lags(self, lags: range) -> range:
+        return range(1) if self.model.backward else lags
+
+    def _test(self, context: Context, setup: _Setup, labels: trf_results.Labels, fit: Fit) -> str:
+        if setup.candidates is None:
+            return ""
+        model, outputs = self.model, labels.outputs(self.model)
+        examination = Examination(
+            setup.candidates,
+            setup.features,
+            [trial.timing for trial in setup.tests],
+            self._stimulus_lags(setup.lags),
+            outputs,
+            fit.scores.r,
+            self.other.windows,
+        )
+
+        def predict(lagged: Lagged, n_samples: int) -> np.ndarray:
+            weights = lagged.as_weights(fit.kernels.T if model.backward else fit.kernels)
+            return lagged.predict(Piece(0, 0, n_samples), weights, np.zeros(len(outputs)))
+
+        for index, trial in enumerate(setup.tests):
+            response = self._load(trial, setup.channels, context.n_jobs)
+            scores = examination.begin(index, ~self._spoilt(trial, setup.lags))
+            if model.backward:
+                decoded = predict(Lagged([response], setup.lags, backward=True), len(response))
+            for candidate, lagged in enumerate(scores.lagged):
+                if model.backward:
+                    scores.add(candidate, decoded, lagged.series[0], slice(None))
+                else:
+                    scores.add(candidate, predict(lagged, len(response)), response, slice(None))
+            examination.finish(index, scores)
+        return examination.write(context)
 
     def _prepared(self, setup: _Setup) -> str:
         steps = []
@@ -172,9 +234,10 @@ class SensorJob(Job):
             steps.append(f"Zero-phase Butterworth filters kept the response {' and '.join(edges)}.")
         return " ".join([*steps, f"The sampling rate was {1 / setup.trials[0].timing.step:g} Hz."])
 
-    def _open(self) -> list[_Trial]:
+    def _open(self) -> tuple[list[_Trial], list[_Trial]]:
+        """The training trials and the test trials."""
         trials, settings = [], self.preparation
-        for run, given in zip(self.runs, self.stimulus_files, strict=True):
+        for run in [*self.runs, *self.other.runs]:
             path = run.files[0]
             if _is_array_file(path):
                 signal = open_signal(path, run.metadata(stored_file(path)), "response")
@@ -195,15 +258,27 @@ class SensorJob(Job):
                     f"--band reaches {max(settings.band):g} Hz, and {path.name} is analysed at "
                     f"{min(rate, wanted):g} Hz. Keep the band below half of that."
                 )
-            files = find_stimulus(run, given)
-            stimulus = stimuli.open_stimulus(files, self.choice, [native, timing], path.name)
-            trials.append(_Trial(signal, native, timing, stimulus))
+            trials.append(_Trial(signal, native, timing))
             if not same_rate(timing.step, trials[0].timing.step):
                 raise InputError(
                     f"{path} is sampled at {rate:g} Hz and {trials[0].signal.path.name} at "
                     f"{1 / trials[0].timing.step:g} Hz. Bring them to one rate with --resample."
                 )
-        return trials
+        return trials[: len(self.runs)], trials[len(self.runs) :]
+
+    def _open_stimuli(self, trials: list[_Trial]) -> list[stimuli.Stimulus]:
+        return [
+            stimuli.open_stimulus(
+                find_stimulus(run, given), self.choice, [t.native, t.timing], run.files[0].name
+            )
+            for run, given, t in zip(self.runs, self.stimulus_files, trials, strict=True)
+        ]
+
+    def _open_candidates(
+        self, tests: list[_Trial], features: list[stimuli.Feature]
+    ) -> Candidates | None:
+        samplings = [[trial.native, trial.timing] for trial in tests]
+        return open_candidates(self.other, self.choice, features, samplings) if tests else None
 
     def _pick(self, signal: Signal) -> list[str]:
         good = [name for name in signal.names if name not in signal.bad_channels]
@@ -245,23 +320,32 @@ class SensorJob(Job):
             )
         return [name for name in picked[0] if name in shared]
 
+    def _spoilt(self, trial: _Trial, lags: range) -> np.ndarray:
+        bad = _bad_samples(trial.signal.bad_spans, trial.timing)
+        return _reaches(bad, lags) if self.model.backward else bad
+
     def _inspect(self) -> _Setup:
-        trials, model = self._open(), self.model
-        channels = self._channels([trial.signal for trial in trials])
-        features = stimuli.choose_features([trial.stimulus for trial in trials], self.name)
+        (trials, tests), model = self._open(), self.model
+        presented = self._open_stimuli(trials)
+        channels = self._channels([trial.signal for trial in [*trials, *tests]])
+        features = stimuli.choose_features(presented, self.name)
         names = [feature.name for feature in features]
         trf_results.check_names(self.name, model, names, channels)
         model.factors(channels if model.backward else names)
-        lags, usable = model.lags([trial.timing for trial in trials]), []
-        for trial in trials:
-            bad = _bad_samples(trial.signal.bad_spans, trial.timing)
-            if bad.any():
-                seconds = bad.sum() * trial.timing.step
+        model.compared(features, presented)
+        lags = model.lags([trial.timing for trial in trials])
+        for trial in [*trials, *tests]:
+            if (
+                seconds := _bad_samples(trial.signal.bad_spans, trial.timing).sum()
+                * trial.timing.step
+            ):
                 log.info("%s: %.1f s marked as bad are left out.", trial.signal.path.name, seconds)
-            spoilt = _reaches(bad, lags) if model.backward else bad
-            usable.append(trial.stimulus.covered(features, trial.timing) & ~spoilt)
-        folds = model.make_folds(usable, lags, trials[0].timing.step)
-        return _Setup(trials, channels, features, lags, folds)
+        usable = [
+            stimulus.covered(features, trial.timing) & ~self._spoilt(trial, lags)
+            for trial, stimulus in zip(trials, presented, strict=True)
+        ]
+        candidates = self._open_candidates(tests, features)
+        return _Setup(trials, presented, channels, features, lags, usable, tests, candidates)
 
     def _load(self, trial: _Trial, channels: list[str], n_jobs: int) -> np.ndarray:
         """(samples, channels) at the rate of the analysis."""

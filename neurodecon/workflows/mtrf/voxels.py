@@ -6,25 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from neurodecon.bold.chunks import Arrays, fit_in_chunks
+from neurodecon.bold.chunks import Arrays, Fits, fit_in_chunks
 from neurodecon.bold.cleaning import Status
 from neurodecon.bold.illustration import carpet_columns
 from neurodecon.bold.pooling import PooledBold
 from neurodecon.engine.job import Context
 from neurodecon.io.scratch import TILE_WIDTH, DiskArray
 from neurodecon.parallel import blocks, thread_map
-from neurodecon.solvers.trf import validation
-from neurodecon.solvers.trf.folds import Folds
-from neurodecon.solvers.trf.lagged import Lagged, Piece
-from neurodecon.solvers.trf.penalties import spreads
-from neurodecon.solvers.trf.regression import Regression
-from neurodecon.workflows.mtrf.model import (
-    Model,
-    Scores,
-    during_responses,
-    plan_permutations,
-    survey_inputs,
-)
+from neurodecon.solvers.permutation import p_value
+from neurodecon.solvers.trf import comparison, validation
+from neurodecon.solvers.trf.lagged import Lagged
+from neurodecon.solvers.trf.regression import Regression, Targets
+from neurodecon.solvers.trf.surrogates import RotatedDesign
+from neurodecon.workflows.mtrf.fitting import FitScores, Gain, Grid, Split
+from neurodecon.workflows.mtrf.model import Model
 
 
 def by_run(bold: PooledBold, values: np.ndarray) -> list[np.ndarray]:
@@ -37,31 +32,67 @@ def _split(values: np.ndarray, lengths: Sequence[int]) -> list[np.ndarray]:
 
 @dataclass(frozen=True)
 class VoxelFit:
-    scores: Scores
+    scores: FitScores
     kernels: DiskArray  # (features × lags, series)
     predicted: DiskArray | None  # (scans of all runs, series)
     status: np.ndarray
 
 
+@dataclass(frozen=True)
+class _Analysis:
+    """A model and its surrogates, with the penalties that all chunks share, if they do."""
+
+    regression: Regression
+    surrogates: RotatedDesign | None
+    shared: np.ndarray | None = None
+
+    def validate(self, targets: Targets) -> validation.Validated:
+        return validation.validate(self.regression, targets, True, shared=self.shared)
+
+    def null(self, outputs: Sequence[np.ndarray], targets: Targets) -> np.ndarray:
+        return validation.null_scores(
+            self.regression, outputs, targets, True, self.surrogates, shared=self.shared
+        )
+
+    def tuned_for_all(self, bold: PooledBold, n_jobs: int) -> tuple["_Analysis", np.ndarray]:
+        """Also gives each candidate's mean R²."""
+
+        def pool(chunk: slice) -> np.ndarray:
+            outputs = by_run(bold, bold.columns(chunk))
+            return validation.pooled_r2(self.regression, outputs, self.surrogates)
+
+        total = np.sum(thread_map(pool, blocks(bold.n_series, TILE_WIDTH), n_jobs), axis=0)
+        return replace(self, shared=total.argmax(axis=1)), total[-1, :, 0] / bold.n_series
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    columns: np.ndarray  # those that the reduced model keeps
+    reduced: _Analysis
+    full: _Analysis  # its surrogates turn only what is the compared features' own
+
+
 def fit_chunk(
-    data: np.ndarray,
-    *,
-    regression: Regression,
-    shifts: np.ndarray,
-    shared: np.ndarray | None,
-    predict: bool,
+    data: np.ndarray, *, main: _Analysis, comparisons: Sequence[_Comparison], predict: bool
 ) -> Arrays:
+    regression = main.regression
     lengths = list(map(len, regression.lagged.series))
-    found = validation.validate(regression, _split(data, lengths), True, shifts, shared=shared)
+    outputs = _split(data, lengths)
+    targets = regression.targets(outputs)
+    found = main.validate(targets)
     results = {
         "kernels": found.solution.weights,
         "converged": found.solution.converged,
         "choice": found.choice,
-        "r": np.nan_to_num(found.r),
-        "p_uncorrected": validation.p_values(found.r, found.null),
         "curves": found.curves,
-        "null": np.nan_to_num(found.null),
+        "r": np.nan_to_num(found.r),
+        "r-null": np.nan_to_num(main.null(outputs, targets)),
     }
+    for index, each in enumerate(comparisons):
+        without = each.reduced.validate(targets._replace(cross=targets.cross[:, each.columns]))
+        results["converged"] = results["converged"] & without.solution.converged
+        results[f"gain{index}"] = np.nan_to_num(found.r - without.r)
+        results[f"gain{index}-null"] = np.nan_to_num(each.full.null(outputs, targets) - without.r)
     if predict:
         results["predicted"] = np.zeros_like(data)
         predicted = _split(results["predicted"], lengths)
@@ -70,64 +101,77 @@ def fit_chunk(
     return {key: values for key, values in results.items() if values.size}
 
 
-def _filtered_design(bold: PooledBold, lagged: Lagged) -> Lagged:
-    """Each lag of each feature as an input of its own, cleaned as the data were."""
-    designs = []
-    for index, run in enumerate(bold.runs):
-        rows = lagged.rows(Piece(index, 0, run.n_scans))
-        by_feature = lagged.as_kernels(rows.T).reshape(lagged.n_columns, -1).T
-        designs.append(run.without_nuisance(by_feature - by_feature[0]))
-    return Lagged(designs, range(1))
+def _tested(fits: Fits, key: str, is_gain: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A statistic, and its corrected and its uncorrected p."""
+    observed, null = fits.maps[key], fits.series.get(f"{key}-null")
+    p = np.full((2, observed.size), np.nan)
+    if null is not None:
+        tested = comparison.evidence if is_gain else np.asarray
+        p[0] = validation.corrected_p(tested(observed), map(tested, null.slabs()))
+        for tile in blocks(observed.size, TILE_WIDTH):
+            p[1, tile] = p_value(tested(observed[tile]), tested(null.columns(tile)))
+        p[:, fits.status == Status.FAILED] = 1
+    return observed.astype(float), p[0], p[1]
 
 
 def fit_voxels(
-    context: Context, model: Model, bold: PooledBold, lagged: Lagged, names: list[str], folds: Folds
+    context: Context,
+    model: Model,
+    bold: PooledBold,
+    lagged: Lagged,
+    names: list[str],
+    split: Split,
+    compared: dict[str, np.ndarray],
 ) -> VoxelFit:
-    sample = by_run(bold, bold.columns(carpet_columns(bold)))
-    penalties = model.penalties(
-        model.factors(names),
-        survey_inputs(context.name, model, during_responses(lagged, folds.pieces), names),
-        spreads(sample),
+    assert split.nuisance is not None
+    lengths, n_lags, folds = [run.n_scans for run in bold.runs], len(lagged.lags), split.folds
+    inputs, sample = lagged.during(lengths), by_run(bold, bold.columns(carpet_columns(bold)))
+    grid, design = (
+        Grid.of(context.name, model, names, inputs, sample, folds),
+        lagged.matrix(lengths),
     )
-    penalties = replace(
-        penalties,
-        factors=np.repeat(penalties.factors, len(lagged.lags), axis=1),
-        scales=np.repeat(penalties.scales, len(lagged.lags)),
+    penalties = grid.penalties()
+    regression = model.cleaned_regression(
+        design, split.nuisance, folds, penalties.per_lag(n_lags), context.n_jobs, in_chunks=True
     )
-    design = _filtered_design(bold, lagged)
-    regression = model.regression(design, folds, penalties, context.n_jobs, in_chunks=True)
-    shifts = plan_permutations(context.name, model, lagged, sample, folds)
-    shared, curve = None, np.empty(0)
-    if model.tune == "shared" and len(penalties) > 1:
+    shifts, surrogates = split.shifts(context.name, model, inputs, sample), None
+    if split.rotation and shifts is not None:
+        surrogates = RotatedDesign(split.rotation, shifts, design)
 
-        def pool(chunk: slice) -> np.ndarray:
-            return validation.pooled_r2(regression, by_run(bold, bold.columns(chunk)), shifts)
+    def analysis(of: Regression, turned: RotatedDesign | None) -> tuple[_Analysis, np.ndarray]:
+        if model.tune == "shared" and len(of.penalties) > 1:
+            return _Analysis(of, turned).tuned_for_all(bold, context.n_jobs)
+        return _Analysis(of, turned), np.empty(0)
 
-        total = np.sum(thread_map(pool, blocks(bold.n_series, TILE_WIDTH), context.n_jobs), axis=0)
-        shared, curve = total.argmax(axis=1), total[-1, :, 0] / bold.n_series
+    def compare(members: np.ndarray) -> _Comparison:
+        columns = np.repeat(members, n_lags)
+        reduced = regression.restricted(~columns, grid.penalties(~members).per_lag(n_lags))
+        full = _Analysis(regression, None)
+        if surrogates:
+            own = comparison.own_part(design, columns, folds.labels(lengths) >= 0)
+            full = analysis(regression, replace(surrogates, columns=columns, residual=own))[0]
+        return _Comparison(~columns, analysis(reduced, None)[0], full)
 
-    fit = partial(
-        fit_chunk,
-        regression=regression,
-        shifts=shifts,
-        shared=shared,
-        predict=model.save_predictions,
-    )
+    main, curve = analysis(regression, surrogates)
+    comparisons = [compare(members) for members in compared.values()]
+    fit = partial(fit_chunk, main=main, comparisons=comparisons, predict=model.save_predictions)
     fits = fit_in_chunks(context, bold, fit)
     if curves := fits.series.get("curves"):
         curve = np.concatenate([slab.mean(axis=1, dtype=float) for slab in curves.slabs()])
-    null = np.empty(0)
-    if "null" in fits.series:
-        null = np.concatenate([validation.highest(slab) for slab in fits.series["null"].slabs()])
-    r, failed = fits.maps["r"].astype(float), fits.status == Status.FAILED
-    scores = Scores(
+    r, p, p_uncorrected = _tested(fits, "r", is_gain=False)
+    scores = FitScores(
         penalties,
         folds,
         fits.maps["choice"].astype(int),
         curve,
         r,
-        np.where(failed, 1, validation.p_values(r, null)),
-        np.where(failed, 1, fits.maps["p_uncorrected"]),
+        p,
+        p_uncorrected,
         fits.status == Status.FITTED,
+        n_surrogates=0 if shifts is None else len(shifts),
+        cleaned=True,
+        gains=[
+            Gain(name, *_tested(fits, f"gain{k}", is_gain=True)) for k, name in enumerate(compared)
+        ],
     )
     return VoxelFit(scores, fits.series["kernels"], fits.series.get("predicted"), fits.status)

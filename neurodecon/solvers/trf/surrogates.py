@@ -1,0 +1,216 @@
+"""Data in which stimulus and response have been pulled apart, by rotating one of them in time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import fft
+
+from neurodecon.parallel import blocks
+from neurodecon.solvers.trf.folds import Folds, usable_pieces
+from neurodecon.solvers.trf.lagged import Piece
+from neurodecon.solvers.trf.nuisance import CleanedRegression
+from neurodecon.solvers.trf.regression import Regression, Targets, side_by_side
+
+# Surrogates are fitted side by side, as further outputs, up to this many.
+OUTPUTS_AT_ONCE = 256
+# Rotation puts a jump where a stretch's ends meet. That understates chance if the stretch holds
+# few independent samples, and both sides drift across it. These limits come from simulated noise.
+_FEWEST_INDEPENDENT = 12
+_MOST_UNDERSTATEMENT = 1.2
+
+# From some of the surrogates to the problem that they pose, their outputs side by side.
+Problems = Callable[[slice], tuple[Regression, Targets]]
+
+
+class Rotation:
+    """Turns each stretch of a fold by itself, and every presentation of a stretch alike.
+
+    `present` marks the samples of each trial that may be moved. By default those are the folds'
+    own; a stimulus is also known where its response is censored.
+    """
+
+    def __init__(
+        self, folds: Folds, lengths: Sequence[int], present: Sequence[np.ndarray] | None = None
+    ) -> None:
+        self._bounds = np.cumsum([0, *lengths])
+        total = self._bounds[-1]
+        clock = np.arange(total) if folds.clock is None else np.concatenate(folds.clock)
+        labels = folds.labels(lengths)
+        in_units = (labels >= 0) & (labels < len(folds.units))
+        movable = np.flatnonzero(in_units if present is None else np.concatenate(present))
+        # The samples by their moment on the clock, and then by their presentation.
+        self._samples = movable[np.argsort(clock[movable], kind="stable")]
+        self._counts = np.bincount(clock[movable], minlength=total)
+        self._firsts = np.cumsum(self._counts) - self._counts
+
+        self.stretches: list[Piece] = []  # where each was first presented
+        for unit in range(len(folds.units)):
+            moments = np.unique(clock[labels == unit])
+            trials = np.searchsorted(self._bounds, moments, "right") - 1
+            for trial in np.unique(trials).tolist():
+                first, last = moments[trials == trial][[0, -1]].tolist()
+                offset = first - int(self._bounds[trial])
+                inside = self._counts[first : last + 1] > 0
+                self.stretches += [
+                    Piece(trial, offset + piece.start, offset + piece.stop)
+                    for piece in usable_pieces([inside])
+                ]
+        self._sizes = np.array([piece.size for piece in self.stretches])
+        self._starts = np.array([self._bounds[p.trial] + p.start for p in self.stretches])
+        stretch_at = np.full(total, -1)
+        for index, (start, size) in enumerate(zip(self._starts, self._sizes, strict=True)):
+            stretch_at[start : start + size] = index
+        moments = clock[self._samples]
+        moved = stretch_at[moments] >= 0
+        self._moved, self._stretch = self._samples[moved], stretch_at[moments[moved]]
+        self._offsets = moments[moved] - self._starts[self._stretch]
+        self._presentations = (np.arange(moments.size) - self._firsts[moments])[moved]
+
+    def draw(self, n_permutations: int, seed: int | None) -> np.ndarray:
+        """(permutations, stretches): by how many samples to turn each."""
+        shape = n_permutations, self._sizes.size
+        return np.random.default_rng(seed).integers(self._sizes, size=shape)
+
+    def sources(self, shifts: np.ndarray) -> np.ndarray:
+        """Where each sample comes from, with the trials laid end to end."""
+        turned = (self._offsets + shifts[self._stretch]) % self._sizes[self._stretch]
+        moments = self._starts[self._stretch] + turned
+        sources = np.arange(self._bounds[-1])
+        among = self._presentations % self._counts[moments]
+        sources[self._moved] = self._samples[self._firsts[moments] + among]
+        return sources
+
+    def take(self, series: Sequence[np.ndarray], sources: np.ndarray, part: Piece) -> np.ndarray:
+        """A part of the rotated series."""
+        wanted = sources[self._bounds[part.trial] :][part.start : part.stop]
+        trials = np.searchsorted(self._bounds, wanted, "right") - 1
+        rows = wanted - self._bounds[trials]
+        if (trials == trials[0]).all():
+            return series[trials[0]][rows]
+        values = np.empty((part.size, series[0].shape[1]))
+        for trial in np.unique(trials):
+            values[trials == trial] = series[trial][rows[trials == trial]]
+        return values
+
+    def too_slow(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> str | None:
+        """Why the trials given here allow no test, if the stretches are too short for them."""
+        left, right = (
+            [series[p.trial][p.start : p.stop] for p in self.stretches]
+            for series in (inputs, outputs)
+        )
+        of_inputs = _neighbour_correlation(left)
+        slowness = of_inputs.max() * np.median(_neighbour_correlation(right))
+        independent = np.average(self._sizes, weights=self._sizes) * (1 - slowness) / (1 + slowness)
+        if independent >= _FEWEST_INDEPENDENT:
+            return None
+        slowest = [stretch[:, [of_inputs.argmax()]] for stretch in left]
+        if _understatement(slowest, right) <= _MOST_UNDERSTATEMENT:
+            return None
+        return (
+            "Stimulus and response drift so slowly that a stretch of a fold holds about "
+            f"{independent:.0f} independent samples. The p-values may be too small, so none are "
+            "given. High-pass the response, or use fewer folds."
+        )
+
+
+def _neighbour_correlation(stretches: Sequence[np.ndarray]) -> np.ndarray:
+    """Per column, between consecutive samples, from at most 10,000 of each stretch."""
+    together, total = np.zeros((2, stretches[0].shape[1]))
+    for stretch in stretches:
+        centred = stretch[:10_000] - stretch[:10_000].mean(axis=0)
+        varies = np.ptp(centred, axis=0).astype(bool)
+        together += np.einsum("tc,tc->c", centred[1:], centred[:-1]) * varies
+        total += np.einsum("tc,tc->c", centred, centred)
+    return together / np.where(total > 0, total, np.inf)
+
+
+def _understatement(left: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> float:
+    """The variance of their product by chance, over that by rotation.
+
+    Cosines, which need not end where they begin, give the first; Fourier's waves the second.
+    """
+    by_chance, by_rotation = 0.0, 0.0
+    for pair in zip(left, right, strict=True):
+        centred = ((v - v[0])[:, :: -(-v.shape[1] // 64)] for v in pair)
+        scaled = [(v - v.mean(axis=0)) / np.where(v.any(axis=0), v.std(axis=0), 1) for v in centred]
+        cosines, waves = (
+            [np.mean(np.abs(transform(v, axis=0, norm="ortho")) ** 2, axis=1) for v in scaled]
+            for transform in (fft.dct, fft.fft)
+        )
+        by_chance += cosines[0] @ cosines[1]
+        by_rotation += waves[0] @ waves[1]
+    return by_chance / by_rotation if by_rotation else 1.0
+
+
+@dataclass(frozen=True)
+class RotatedOutputs:
+    """The inputs stay, so every surrogate shares their products and factorisations.
+
+    With `explained`, that part of the outputs stays too (Freedman and Lane's scheme).
+    """
+
+    rotation: Rotation
+    shifts: np.ndarray
+    explained: Sequence[np.ndarray] | None = None
+
+    def batches(self, n_outputs: int) -> list[slice]:
+        return blocks(len(self.shifts), max(1, OUTPUTS_AT_ONCE // n_outputs))
+
+    def problems(
+        self, regression: Regression, outputs: Sequence[np.ndarray], targets: Targets
+    ) -> Problems:
+        def read(sources: np.ndarray, part: Piece) -> np.ndarray:
+            values = self.rotation.take(outputs, sources, part)
+            if self.explained is None:
+                return values
+            staying = self.explained[part.trial][part.start : part.stop]
+            return values - self.rotation.take(self.explained, sources, part) + staying
+
+        def pose(batch: slice) -> tuple[Regression, Targets]:
+            readers = (partial(read, self.rotation.sources(row)) for row in self.shifts[batch])
+            return regression, side_by_side([regression.targets(outputs, r) for r in readers])
+
+        return pose
+
+
+@dataclass(frozen=True)
+class RotatedDesign:
+    """The design turns before it is cleaned, and the outputs stay with their confounds.
+
+    Cleaned outputs cannot be turned: they would leave the space that the design lies in, and
+    cleaning them again would take their slow noise out twice. Both make chance look small.
+    """
+
+    rotation: Rotation
+    shifts: np.ndarray
+    design: np.ndarray  # (samples of all trials, inputs), not cleaned
+    columns: np.ndarray | None = None  # if only these turn,
+    residual: np.ndarray | None = None  # and of them only this part
+
+    def batches(self, n_outputs: int) -> list[slice]:
+        return blocks(len(self.shifts), 1)
+
+    def _turned(self, shifts: np.ndarray) -> np.ndarray:
+        sources = self.rotation.sources(-shifts)
+        if self.residual is None:
+            return self.design[sources]
+        design = self.design.copy()
+        design[:, self.columns] += self.residual[sources] - self.residual
+        return design
+
+    def problems(
+        self, regression: Regression, outputs: Sequence[np.ndarray], targets: Targets
+    ) -> Problems:
+        assert isinstance(regression, CleanedRegression)
+        cleaned = regression.nuisance.clean(outputs)
+
+        def pose(batch: slice) -> tuple[Regression, Targets]:
+            turned = regression.with_design(self._turned(self.shifts[batch.start]))
+            return turned, turned.crossed_with(cleaned, targets)
+
+        return pose
+
+
+Surrogates = RotatedOutputs | RotatedDesign
