@@ -13,7 +13,7 @@ from neurodecon.errors import InputError, check_choice
 from neurodecon.models.base import warn_unconverged
 from neurodecon.parallel import memory_budget, resolve_jobs, single_threaded_blas, thread_map
 from neurodecon.solvers.trf import validation
-from neurodecon.solvers.trf.folds import single_fold
+from neurodecon.solvers.trf.folds import Caveat, single_fold
 from neurodecon.solvers.trf.lagged import Lagged, Piece, lag_samples
 from neurodecon.solvers.trf.penalties import Penalties, make_penalties, redundancy_warning, spreads
 from neurodecon.solvers.trf.regression import (
@@ -22,7 +22,7 @@ from neurodecon.solvers.trf.regression import (
     Regression,
     memory_needed,
 )
-from neurodecon.solvers.trf.repeats import Caveat, folds_for_stimuli
+from neurodecon.solvers.trf.repeats import folds_for_stimuli
 from neurodecon.solvers.trf.surrogates import RotatedOutputs, Rotation
 
 Trials = ArrayLike | Sequence[ArrayLike]
@@ -244,9 +244,9 @@ class TemporalResponseFunction(BaseEstimator):
             surrogates = None
             if n_permutations and (caveat is None or caveat.testable):
                 rotation = Rotation(regression.folds, list(map(len, outputs)))
-                if message := rotation.too_slow(regression.lagged.series, outputs):
-                    warnings.warn(message, stacklevel=2)
-                else:
+                if caveat := rotation.too_slow(regression.lagged.series, outputs):
+                    warnings.warn(caveat.text, stacklevel=2)
+                if caveat is None or caveat.testable:
                     shifts = rotation.draw(n_permutations, self.random_state)
                     surrogates = RotatedOutputs(rotation, shifts)
             targets = regression.targets(outputs, n_jobs=n_jobs)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,13 @@ DEFAULT_FOLDS = 5
 _FEWEST_SAMPLES = 5
 # Parts of a repeated stimulus that are shorter than this cannot be scored.
 _SHORTEST_PART = 16
+
+
+class Caveat(NamedTuple):
+    """What a reader must know of a design, and whether it still allows a test."""
+
+    text: str
+    testable: bool
 
 
 @dataclass(frozen=True)

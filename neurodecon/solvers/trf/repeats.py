@@ -5,12 +5,11 @@ So a passage that it was trained on cannot test it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from neurodecon.solvers.trf.folds import Folds, folds_by_stimulus, make_folds, usable_pieces
+from neurodecon.solvers.trf.folds import Caveat, Folds, folds_by_stimulus, make_folds, usable_pieces
 
 # A feature with fewer onsets than this, or with steps this far apart, is an experiment's design.
 _FEWEST_ONSETS = 8
@@ -159,11 +158,6 @@ def stimulus_clock(stimuli: Sequence[np.ndarray], step: float) -> list[np.ndarra
     while not np.array_equal(earliest := earlier[earlier], earlier):
         earlier = earliest
     return np.split(earlier, bounds[1:-1])
-
-
-class Caveat(NamedTuple):
-    text: str
-    testable: bool
 
 
 _TOO_SHORT = Caveat(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from neurodecon.parallel import blocks
-from neurodecon.solvers.trf.folds import Folds, usable_pieces
+from neurodecon.solvers.trf.folds import Caveat, Folds, usable_pieces
 from neurodecon.solvers.trf.lagged import Piece
 from neurodecon.solvers.trf.nuisance import CleanedRegression
 from neurodecon.solvers.trf.regression import Regression, Targets, side_by_side
@@ -94,8 +94,10 @@ class Rotation:
             values[trials == trial] = series[trial][rows[trials == trial]]
         return values
 
-    def too_slow(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> str | None:
-        """Why the trials given here allow no test, if the stretches are too short for them."""
+    def too_slow(
+        self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]
+    ) -> Caveat | None:
+        """What to say if the stretches are short beside the memory of the trials given here."""
         left, right = (
             [series[p.trial][p.start : p.stop] for p in self.stretches]
             for series in (inputs, outputs)
@@ -106,12 +108,13 @@ class Rotation:
         if independent >= _FEWEST_INDEPENDENT:
             return None
         slowest = [stretch[:, [of_inputs.argmax()]] for stretch in left]
-        if _understatement(slowest, right) <= _MOST_UNDERSTATEMENT:
-            return None
-        return (
-            "Stimulus and response drift so slowly that a stretch of a fold holds about "
-            f"{independent:.0f} independent samples. The p-values may be too small, so none are "
-            "given. High-pass the response, or use fewer folds."
+        testable = _understatement(slowest, right) <= _MOST_UNDERSTATEMENT
+        withheld = "" if testable else " Both drift across whole stretches, so none are given."
+        return Caveat(
+            "Stimulus and response change so slowly that a stretch of a fold holds about "
+            f"{independent:.0f} independent samples, and the p-values may be too small.{withheld} "
+            "High-pass the response, or use fewer folds.",
+            testable,
         )
 
 
@@ -141,7 +144,7 @@ def _understatement(left: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> 
         )
         by_chance += cosines[0] @ cosines[1]
         by_rotation += waves[0] @ waves[1]
-    return by_chance / by_rotation if by_rotation else 1.0
+    return float(by_chance / by_rotation) if by_rotation else 1.0
 
 
 @dataclass(frozen=True)

@@ -75,9 +75,10 @@ class Split:
         """The surrogates' shifts, unless the outputs, or a sample of them, allow no test."""
         if self.rotation is None:
             return None
-        if message := self.rotation.too_slow(inputs, outputs):
-            log.warning("%s: %s", name, message)
-            return None
+        if caveat := self.rotation.too_slow(inputs, outputs):
+            log.warning("%s: %s", name, caveat.text)
+            if not caveat.testable:
+                return None
         return self.rotation.draw(model.n_permutations, model.seed)
 
 

@@ -128,12 +128,13 @@ def test_designs_that_allow_no_test_get_no_p_value():
         short = model.cross_validate(
             [rng.normal(size=60)] * 5, list(rng.normal(size=(5, 60, 2))), 9
         )
-    with pytest.warns(UserWarning, match="drift so slowly"):
+    with pytest.warns(UserWarning, match="none are given"):
         drifting = model.cross_validate(*(slow(rng, 800, n, pole=1) for n in (1, 8)), 9)
     for scores in (short, drifting):
         assert np.isfinite(scores.r).all() and np.isnan([scores.p, scores.p_uncorrected]).all()
-    smooth = (gaussian_filter1d(rng.normal(size=(800, n)), 4, axis=0) for n in (1, 8))
-    assert np.isfinite(model.cross_validate(*smooth, 9).p).all()
+    smooth = (gaussian_filter1d(rng.normal(size=(800, n)), 5, axis=0) for n in (1, 8))
+    with pytest.warns(UserWarning, match="too small. High-pass"):
+        assert np.isfinite(model.cross_validate(*smooth, 9).p).all()
 
 
 def test_the_same_blocks_in_every_run_keep_whole_runs_as_folds():
