@@ -6,16 +6,16 @@ import click
 
 from . import options
 from .launch import launch
-from .parsing import POSITIVE, Command, section
+from .parsing import COUNT, POSITIVE, Command, section
 
 _model = section("Model")
 
 
 @click.command(
     cls=Command,
-    short_help="Deconvolve while setting global fluctuations apart.",
+    short_help="Deconvolve while setting shared artefacts apart.",
     example="neurodecon lowrank fmriprep/ out/ participant --debias\n"
-    "neurodecon lowrank -i bold.nii.gz -m mask.nii.gz --rank 3 -d out/",
+    "neurodecon lowrank -i bold.nii.gz -m mask.nii.gz --keep 2 --remove 5 -d out/",
 )
 @_model(
     "--criterion",
@@ -28,14 +28,27 @@ _model = section("Model")
     "--eigval-threshold",
     type=POSITIVE,
     default=0.1,
-    help="The rank is the last place above the noise where a singular value exceeds the next by "
-    "this fraction.",
+    help="The candidates end at the last place above the noise where a singular value exceeds "
+    "the next by this fraction. Lower it to consider more.",
+)
+@_model(
+    "--keep",
+    type=COUNT,
+    multiple=True,
+    metavar="N",
+    help="Candidates to leave in the data, by their numbers in one run's table.",
+)
+@_model("--remove", type=COUNT, multiple=True, metavar="N", help="Candidates to remove.")
+@_model(
+    "--nuclear-norm",
+    is_flag=True,
+    help="Fit the published objective, which takes the strongest components, artefacts or not.",
 )
 @_model(
     "--rank",
     type=click.IntRange(min=0),
     metavar="N",
-    help="Components of the low-rank part; 0 for none. [default: by --eigval-threshold]",
+    help="Components of the low-rank part; 0 for none. Implies --nuclear-norm.",
 )
 @options.penalty
 @options.inputs()
@@ -43,8 +56,9 @@ _model = section("Model")
 @options.hrf
 @options.running
 def lowrank(**values: Any) -> None:
-    """Split fMRI into sparse activity and a low-rank part, such as breathing and motion.
+    """Split fMRI into sparse activity and shared artefacts, such as breathing and motion.
 
-    Activity that many voxels share is low-rank too, and goes to that part.
+    Each component that many voxels share is judged, and only artefacts go into the low-rank part.
+    A table and the report give the reasons.
     """
     launch("deconvolution.lowrank", values)

@@ -2,30 +2,56 @@
 
 from collections.abc import Sequence
 from typing import Self
+from warnings import warn
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import validate_data
 
+from neurodecon.errors import InputError
+from neurodecon.hrf.design import Design
 from neurodecon.models.base import check_series, design_for, settings_of, warn_unconverged
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
-from neurodecon.solvers.lasso.lowrank import LowRankSettings, solve_lowrank
-from neurodecon.solvers.lasso.sparse import BLOCK_WIDTH, check_weights, debiased
+from neurodecon.solvers.lasso.evidence import Yardstick, absent_drifts
+from neurodecon.solvers.lasso.lowrank import (
+    LowRankSettings,
+    describe_strongest,
+    find_artefacts,
+    solve_lowrank,
+)
+from neurodecon.solvers.lasso.sparse import (
+    BLOCK_WIDTH,
+    check_weights,
+    debiased,
+    solve_together,
+    solve_voxels,
+)
 
 
 class LowRankPlusSparse(BaseEstimator):
-    """Minimise ½‖Y - H S - L‖² + λ_L‖L‖_* + λ((1 - g)‖S‖₁ + g Σ_t ‖S[t, :]‖₂).
+    """Y = H S + L + noise, with sparse activity S and the artefacts that series share in L.
+
+    The leading components of Y are unmixed and judged, the artefacts are subtracted, and the rest
+    is fitted as by `SparseDeconvolution`. With `nuclear_norm` or `rank`, the fit instead minimises
+    ½‖Y - H S - L‖² + λ_L‖L‖_* + λ((1 - g)‖S‖₁ + g Σ_t ‖S[t, :]‖₂), and L takes shared activity too.
 
     Parameters
     ----------
     tr, te, hrf_model, block_model, group, factor, pcg, positive, weights, n_jobs :
         as for `SparseDeconvolution`.
     criterion : how λ is chosen: mad, mad_update, ut, lut, factor, pcg or eigval.
-    eigval_threshold : the relative gap between singular values that marks the rank.
-    rank : overrides that choice. λ_L is the data's next singular value; at 0 there is no L.
+    eigval_threshold : the relative gap between singular values at which the candidates end.
+    rank : the rank of L under the nuclear norm, which it implies. λ_L is the data's next singular
+        value; at 0 there is no L.
     debias : refit the chosen support to Y - L by least squares.
-    max_iter : most alternations between S and L.
-    tol : relative duality gap at which the fit stops (default 1e-5).
+    max_iter : most alternations between S and L under the nuclear norm; otherwise as for
+        `SparseDeconvolution`.
+    tol : relative duality gap at which an iterative fit stops (default 1e-5).
+    nuclear_norm : fit the objective above.
+    keep, remove : numbers from `candidates_`, whose decisions are to be overruled.
 
     Attributes
     ----------
@@ -34,13 +60,23 @@ class LowRankPlusSparse(BaseEstimator):
     low_rank_ : (echoes × scans, series), equal to `time_courses_ @ maps_`.
     time_courses_ : (echoes × scans, rank_), orthogonal, with a root mean square of 1.
     maps_ : (rank_, series)
-    rank_ : the rank of L. A component that the activity explains drops out of the chosen rank.
-    singular_values_ : those of Y, falling.
+    rank_ : the rank of L.
+    candidates_ : a DataFrame with a row per candidate: its decision, reason and evidence.
+    candidate_courses_, candidate_maps_ : (echoes × scans, candidates) and (candidates, series).
+    singular_values_ : falling; those of Y under the nuclear norm, and else of the centred series,
+        each over its noise.
     lambda_ : (series,)
-    low_rank_lambda_ : λ_L, infinite if the chosen rank is 0.
-    n_iter_, duality_gap_, converged_ : how the fit ended.
+    low_rank_lambda_ : λ_L: 0 if L is not shrunk, and infinite if there is none.
+    n_iter_, duality_gap_, converged_ : how the fit ended. Series that are solved one by one take
+        one pass, and leave a gap of 0, or NaN if `max_iter` cut one short.
+    n_features_in_ : the number of series.
     hrf_matrix_ : (echoes × scans, scans)
     """
+
+    # For estimators that were pickled without them.
+    nuclear_norm: bool = False
+    keep: Sequence[int] = ()
+    remove: Sequence[int] = ()
 
     def __init__(
         self,
@@ -60,6 +96,9 @@ class LowRankPlusSparse(BaseEstimator):
         max_iter: int | None = None,
         tol: float | None = None,
         n_jobs: int | None = None,
+        nuclear_norm: bool = False,
+        keep: Sequence[int] = (),
+        remove: Sequence[int] = (),
     ) -> None:
         self.tr = tr
         self.te = te
@@ -77,9 +116,15 @@ class LowRankPlusSparse(BaseEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.n_jobs = n_jobs
+        self.nuclear_norm = nuclear_norm
+        self.keep = keep
+        self.remove = remove
 
-    def fit(self, X: ArrayLike, y: None = None) -> Self:
-        """Fit BOLD of shape (echoes × scans, series), as given."""
+    def fit(self, X: ArrayLike, y: None = None, confounds: ArrayLike | None = None) -> Self:
+        """Fit BOLD of shape (echoes × scans, series), as given.
+
+        `confounds`, (scans, any), such as head motion, are evidence, and are not regressed out.
+        """
         settings = settings_of(self, LowRankSettings)
         settings.check(self.block_model, self.weights is not None)
         data = check_series(X)
@@ -87,27 +132,69 @@ class LowRankPlusSparse(BaseEstimator):
         weights = None if self.weights is None else np.asarray(self.weights, dtype=float)
         if weights is not None:
             check_weights(weights, data.shape[1])
+        known = None if confounds is None else check_series(confounds, "confounds")
+        if known is not None and len(known) != design.n_scans:
+            raise InputError(f"confounds has {len(known)} rows; expected {design.n_scans} scans.")
 
-        solution = solve_lowrank(design, data, settings, weights, self.n_jobs)
+        yardstick = Yardstick(design, self.tr, absent_drifts(data, design.n_scans), known)
+        if settings.judges:
+            found = find_artefacts(data, yardstick, settings, self.n_jobs)
+            if not found.converged:
+                warn(
+                    "The unmixing did not settle; check candidate_courses_.", ConvergenceWarning, 2
+                )
+        else:
+            solution = solve_lowrank(design, data, settings, weights, self.n_jobs)
+            found = describe_strongest(solution, data, yardstick)
         with single_threaded_blas():
-            coef, low_rank = solution.coef, solution.low_rank.columns(slice(None))
+            self.low_rank_ = found.low_rank.columns(slice(None))
+        cleaned = data - self.low_rank_
+        if settings.judges:
+            coef, converged = self._solve_sparse(design, cleaned, settings, weights)
+        else:
+            coef, converged = solution.coef, np.full(data.shape[1], solution.converged)
+            self.lambda_, self.n_iter_ = solution.lambdas, solution.n_iter
+            self.duality_gap_ = solution.gap
 
         def finish(part: slice) -> None:
-            cleaned = data[:, part] - low_rank[:, part]
-            coef[:, part] = debiased(design, cleaned, coef[:, part], settings)
+            coef[:, part] = debiased(design, cleaned[:, part], coef[:, part], settings)
 
         thread_map(finish, blocks(data.shape[1], BLOCK_WIDTH), self.n_jobs)
-        warn_unconverged(np.full(data.shape[1], solution.converged))
+        warn_unconverged(converged)
+        validate_data(self, X if np.ndim(X) == 2 else data, skip_check_array=True)
         self.coef_ = design.sign * coef
         self.activity_ = design.activity(coef)
-        self.low_rank_ = low_rank
-        self.time_courses_, self.maps_ = solution.low_rank
+        self.time_courses_, self.maps_ = found.low_rank
         self.rank_ = len(self.maps_)
-        self.singular_values_ = solution.choice.singular_values
-        self.lambda_ = solution.lambdas
-        self.low_rank_lambda_ = solution.choice.lam
-        self.n_iter_ = solution.n_iter
-        self.duality_gap_ = solution.gap
-        self.converged_ = solution.converged
+        self.candidates_ = pd.DataFrame(found.candidates.table())
+        self.candidate_courses_, self.candidate_maps_ = found.candidates.factors
+        self.singular_values_ = found.choice.singular_values
+        self.low_rank_lambda_ = found.choice.lam
+        self.converged_ = bool(converged.all()) and found.converged
         self.hrf_matrix_ = design.sign * design.matrix()
         return self
+
+    def _solve_sparse(
+        self,
+        design: Design,
+        cleaned: np.ndarray,
+        settings: LowRankSettings,
+        weights: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """S, and which series converged. Sets the attributes that tell how it was found."""
+        n_series = cleaned.shape[1]
+        if settings.group > 0:
+            joint, lam = solve_together(design, cleaned, settings, weights, self.n_jobs)
+            self.lambda_ = np.full(n_series, lam)
+            self.n_iter_, self.duality_gap_ = joint.n_iter, joint.gap
+            return joint.coef, np.full(n_series, joint.converged)
+        parts = thread_map(
+            lambda part: solve_voxels(
+                design, cleaned[:, part], settings, None if weights is None else weights[part]
+            ),
+            blocks(n_series, BLOCK_WIDTH),
+            self.n_jobs,
+        )
+        coef, self.lambda_, converged = map(np.hstack, zip(*parts, strict=True))
+        self.n_iter_, self.duality_gap_ = 1, 0.0 if converged.all() else np.nan
+        return coef, converged

@@ -1,24 +1,25 @@
 """Figures for the low-rank part."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from neurodecon.reports.style import BLUE, GREY, INK, ORANGE, new_figure
+from neurodecon.reports.style import BLUE, GREY, INK, ORANGE, PURPLE, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def scree(values: np.ndarray, noise_floor: float, rank: int, units: str) -> "Figure":
-    """The leading singular values, with those that went to the low-rank part marked."""
+    """The leading singular values, with the candidates for the low-rank part marked."""
     figure, axes = new_figure(1, 1, 3.2)
     axis, shown = axes[0, 0], values[: max(30, 2 * rank)]
     shown = shown[shown > 1e-6 * shown[0]]
     positions = np.arange(1, shown.size + 1)
     if rank:
-        axis.plot(positions[:rank], shown[:rank], "o", color=ORANGE, label="Within the rank")
-    axis.plot(positions[rank:], shown[rank:], "o", color=BLUE, markersize=4, label="The rest")
+        axis.plot(positions[:rank], shown[:rank], "o", color=PURPLE, label="Candidates")
+    axis.plot(positions[rank:], shown[rank:], "o", color=GREY, markersize=4, label="The rest")
     axis.axhline(noise_floor, color=GREY, linestyle="--", label="Noise floor")
     axis.set(xlabel="Component", ylabel=f"Singular value\n({units})", ylim=(0, None))
     axis.xaxis.get_major_locator().set_params(integer=True)
@@ -27,14 +28,18 @@ def scree(values: np.ndarray, noise_floor: float, rank: int, units: str) -> "Fig
 
 
 def component_courses(
-    times: np.ndarray, courses: np.ndarray, motion: np.ndarray | None
+    times: np.ndarray,
+    courses: np.ndarray,
+    motion: np.ndarray | None,
+    names: Sequence[str],
+    removed: np.ndarray,
 ) -> "Figure":
     """One panel per column of the (scans, components) array, over head motion if that is known."""
     n_panels = courses.shape[1] + (motion is not None)
-    figure, axes = new_figure(n_panels, 1, 0.7 + 1.25 * n_panels, sharex=True)
+    figure, axes = new_figure(n_panels, 1, 0.7 + 1.0 * n_panels, sharex=True)
     for index, course in enumerate(courses.T):
-        axes[index, 0].plot(times, course, color=BLUE, linewidth=1)
-        axes[index, 0].set_ylabel(f"Component {index + 1}\n(unit rms)")
+        axes[index, 0].plot(times, course, color=ORANGE if removed[index] else BLUE, linewidth=1)
+        axes[index, 0].set_ylabel(f"{names[index]}\n(unit rms)")
     if motion is not None:
         axes[-1, 0].plot(times, motion, color=INK, linewidth=1)
         axes[-1, 0].set(ylabel="Head motion\n(FD, mm)", ylim=(0, None))

@@ -2,15 +2,19 @@
 
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from neurodecon.parallel import blocks, resolve_jobs, thread_map
+from neurodecon.solvers.noise import wavelet_noise
 
 TILE = 512
 # A Gram matrix squares the singular values, so below this share of the largest they are rounding.
 RESOLUTION = 1e-6
+_SPARE_COMPONENTS = 3
+SLOPE_PLACES = 10  # a slope counts as a gap if it falls by as many thresholds over as many places
 _MEMORY = 5
 _SAMPLE_SERIES = 1024
 
@@ -25,12 +29,31 @@ class LowRank(NamedTuple):
         return self.courses @ self.loadings[:, part]
 
     def standardised(self) -> "LowRank":
-        """The same matrix, with orthonormal courses scaled to an rms of 1.
+        """The same matrix, with courses of unit length scaled to an rms of 1.
 
         Signs are set so that each component's loadings have a positive sum.
         """
         scale = np.where(self.loadings.sum(axis=1) < 0, -1.0, 1.0) * np.sqrt(len(self.courses))
         return LowRank(self.courses * scale, self.loadings / scale[:, None])
+
+    def principal(self) -> "LowRank":
+        """The same matrix, as orthonormal courses in the order of their strength."""
+        basis, triangle = np.linalg.qr(self.courses)
+        loadings = triangle @ self.loadings
+        rotation = np.linalg.eigh(loadings @ loadings.T)[1][:, ::-1]
+        return LowRank(basis @ rotation, rotation.T @ loadings)
+
+
+class Leading(NamedTuple):
+    """The principal components of series that are divided by their `scales`."""
+
+    rank: int  # how many stand out; a few more follow, in which parts of the same sources may lie
+    courses: np.ndarray  # (rows, components), orthonormal
+    maps: np.ndarray  # (components, series)
+    scales: np.ndarray  # (series,): the size of what is each series' own
+    noise: np.ndarray  # (components,): the share of each course that is the series' own noise
+    singular_values: np.ndarray
+    noise_floor: float
 
 
 class Extrapolation:
@@ -94,3 +117,69 @@ def choose_rank(values: np.ndarray, noise_floor: float, threshold: float) -> int
     above = values[:-1] > max(noise_floor, RESOLUTION * values[0])
     positions = np.flatnonzero(above & (values[:-1] > (1 + threshold) * values[1:]))
     return int(positions[-1]) + 1 if positions.size else 0
+
+
+def count_candidates(values: np.ndarray, noise_floor: float, threshold: float) -> int:
+    """The last position at a gap or on a steep slope: a brain's values may fall without a gap."""
+    early, late = values[:-SLOPE_PLACES], values[SLOPE_PLACES:]
+    above = early > max(noise_floor, RESOLUTION * values[0])
+    steep = np.flatnonzero(above & (early > (1 + SLOPE_PLACES * threshold) * late))
+    return max(choose_rank(values, noise_floor, threshold), int(steep.max(initial=-1)) + 1)
+
+
+def noise_edge(noise: np.ndarray, n_rows: int) -> float:
+    """The largest singular value expected of white noise, given its level in each series."""
+    return float(np.median(noise) * (np.sqrt(n_rows) + np.sqrt(noise.size)))
+
+
+def _noise_shares(values: np.ndarray, floor: float, n_rows: int, n_series: int) -> np.ndarray:
+    """How much of each singular vector is noise, by the spiked covariance model."""
+    variance = (floor / (np.sqrt(n_rows) + np.sqrt(n_series))) ** 2
+    rows, series = n_rows * variance, n_series * variance
+    half = (values**2 - rows - series) / 2
+    signal = half + np.sqrt(np.maximum(half**2 - rows * series, 0))
+    return rows * (signal + series) / (signal * (signal + rows))
+
+
+def leading_components(
+    columns: Callable[[slice], np.ndarray],
+    counted: np.ndarray,
+    n_series: int,
+    most: int,
+    threshold: float,
+    n_jobs: int | None,
+) -> Leading:
+    """At most `most` components of the series that `columns` gives: those that stand out.
+
+    `counted` is true for the rows that hold data. Series are scaled twice, first by their spread
+    and then by what the components leave of it. Otherwise a few noisy series would pass for
+    components, and strong artefacts for noise.
+    """
+    tiles, n_rows = blocks(n_series, TILE), int(counted.sum())
+
+    def survey(tile: slice, courses: np.ndarray) -> np.ndarray:
+        values = columns(tile)
+        rest = (values - courses @ (courses.T @ values))[counted]
+        # A series that the components explain wholly must not outweigh all others.
+        scales = np.maximum(rest.std(axis=0), 0.05 * values[counted].std(axis=0))
+        scales[scales == 0] = 1.0
+        return np.array([scales, wavelet_noise(rest) / scales])
+
+    def scaled(tile: slice, scales: np.ndarray) -> np.ndarray:
+        return columns(tile) / scales[tile]
+
+    courses = np.zeros((counted.size, 0))
+    for _ in range(2):
+        scales, noise = np.hstack(thread_map(partial(survey, courses=courses), tiles, n_jobs))
+        shape = counted.size, n_series
+        values, vectors = left_singular(partial(scaled, scales=scales), shape, n_jobs)
+        floor = noise_edge(noise, n_rows)
+        courses = vectors[:, : count_candidates(values[: most + 1], floor, threshold)]
+        if not courses.size:
+            break
+    if rank := courses.shape[1]:
+        usable = values[: min(rank + _SPARE_COMPONENTS, most)] > max(floor, RESOLUTION * values[0])
+        courses = vectors[:, : np.count_nonzero(usable)]
+    maps = np.hstack(thread_map(lambda tile: courses.T @ scaled(tile, scales), tiles, n_jobs))
+    shares = _noise_shares(values[: len(maps)], floor, n_rows, n_series)
+    return Leading(rank, courses, maps, scales, shares, values, floor)

@@ -1,26 +1,35 @@
 """The `lowrank` command."""
 
 import logging
-from dataclasses import dataclass, replace
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
 from neurodecon.bold.acquisition import Acquisition
 from neurodecon.bold.chunks import Arrays, Fits, fit_in_chunks
-from neurodecon.bold.illustration import add_maps
 from neurodecon.bold.prepared import Bold
 from neurodecon.engine.job import Context, Job, Plan
 from neurodecon.engine.settings import Options, Preparation, Selection
+from neurodecon.errors import InputError
 from neurodecon.hrf.design import cached_design
-from neurodecon.io.formats.geometry import Timing
-from neurodecon.io.formats.volumes import SLAB_VALUES
-from neurodecon.parallel import blocks
-from neurodecon.reports import lowrank as figures
+from neurodecon.io.bids.confounds import STRATEGIES, check_row_count, select_confounds
+from neurodecon.io.derivatives.tree import publish
+from neurodecon.io.formats.tables import read_table
 from neurodecon.reports.page import Report
-from neurodecon.solvers.lasso.lowrank import LowRankSettings, LowRankSolution, solve_lowrank
+from neurodecon.solvers.lasso.evidence import ARTEFACTS, DRIFT, RHYTHM, Yardstick
+from neurodecon.solvers.lasso.lowrank import (
+    LowRankSettings,
+    Separation,
+    describe_strongest,
+    find_artefacts,
+    solve_lowrank,
+)
 from neurodecon.solvers.lasso.spectrum import LowRank
+from neurodecon.workflows.deconvolution import lowrank_results as results
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
 from neurodecon.workflows.deconvolution.illustration import illustrate_estimate
 from neurodecon.workflows.deconvolution.job import chunked_plan, estimate_outputs, write_fits
@@ -29,50 +38,80 @@ from neurodecon.workflows.deconvolution.sparse import SparseJob, fit_chunk
 
 log = logging.getLogger(__name__)
 
-_MOST_SHOWN = 5
+# Not the global signal or CompCor's many columns, which activity is part of or could be made of.
+_CONFOUNDS = (
+    *(name + suffix for name in STRATEGIES["motion"] for suffix in ("", "_derivative1")),
+    *("white_matter", "csf"),
+)
+_CHECKPOINT_SECONDS = 5.0
+_EVIDENCE_BYTES = 250e6  # the atoms of the longest stretch on which a drive is judged
+_LARGE_SHARE = 0.1
 
 
 def make_jobs(options: Options) -> list[Job]:
     settings, block, weights = options.build(LowRankSettings), options["block"], options["weights"]
     settings.check(block, weights is not None)
+    unused = [name for name in ("factor", "pcg") if name != settings.criterion]
+    options.warn_unused(unused, f"under criterion {settings.criterion}")
+    options.warn_unused(["seed"], "on lowrank")
+    if settings.rank is not None:
+        options.warn_unused(["eigval_threshold"], "with --rank")
+    if settings.judges and not settings.group:
+        options.warn_unused(["tol"], "without --group, --rank or --nuclear-norm")
     preparation, hrf = options.build(Preparation), options.build(HrfChoice)
     hrf.require_single("lowrank")
     runs = options.build(Selection).runs()
+    if (settings.keep or settings.remove) and len(runs) > 1:
+        raise InputError(
+            f"--keep and --remove take the numbers of one run's candidates, and {len(runs)} runs "
+            "are selected. Choose one, with --participant-label, --task-label or --run-index."
+        )
     return [LowRankJob(run, preparation, hrf, settings, block, weights) for run in runs]
 
 
-def finish_chunk(
-    data: np.ndarray,
-    *,
-    courses: np.ndarray,
-    loadings: np.ndarray,
-    **keywords: Any,
-) -> Arrays:
-    """Debias and describe a chunk's activity, on the data less the low-rank part."""
-    return fit_chunk(data - courses @ loadings, **keywords)
+def _known_confounds(bold: Bold) -> np.ndarray | None:
+    """Head motion and tissue signals at the fitted scans, as far as the run's table has them."""
+    acquisition = bold.acquisition
+    columns = [] if acquisition.motion is None else [acquisition.motion]
+    path = acquisition.run.confounds_file()
+    if path and path.exists():
+        with suppress(InputError):  # inspecting the run has warned of a faulty table
+            table = read_table(path, header=True)
+            check_row_count(table, acquisition.timing.n_frames)
+            for name in _CONFOUNDS:
+                with suppress(InputError):
+                    columns += select_confounds(table, [name]).values()
+    return np.column_stack(columns)[bold.n_dummies :] if columns else None
 
 
-def _write_component(context: Context, bold: Bold, low_rank: LowRank, echo: int) -> None:
-    courses = low_rank.courses[echo * bold.n_scans : (echo + 1) * bold.n_scans]
-    parts = blocks(bold.n_scans, max(1, SLAB_VALUES // bold.n_series))
-    fields: dict[str, Any] = {}
-    if bold.echo_times:
-        fields = {"echo": echo + 1, "EchoTime": bold.echo_times[echo]}
-    slabs = (courses[part] @ low_rank.loadings for part in parts)
-    timing = bold.acquisition.timing
-    context.writer.series("component", slabs, bold.layout, timing, skipped=bold.n_dummies, **fields)
+@dataclass(frozen=True)
+class _Cleaned(Bold):
+    """A run less its low-rank part."""
+
+    low_rank: LowRank = field(kw_only=True)
+
+    def columns(self, columns: slice | np.ndarray) -> np.ndarray:
+        return super().columns(columns) - self.low_rank.columns(columns)
 
 
-def _write_factors(context: Context, bold: Bold, low_rank: LowRank) -> None:
-    columns = {"onset": bold.acquisition.timing.times}
-    for number, course in enumerate(low_rank.courses.T, 1):
-        for echo, values in enumerate(course.reshape(-1, bold.n_scans), 1):
-            name = f"component{number}" + (f"_echo{echo}" if bold.echo_times else "")
-            columns[name] = np.pad(values, (bold.n_dummies, 0))
-    context.writer.table("component_courses", columns)
-    if rank := len(low_rank.loadings):
-        timing = Timing(rank, bold.tr)
-        context.writer.series("component_maps", low_rank.loadings, bold.layout, timing)
+class _Checkpoint:
+    """The nuclear-norm fit's latest L, from which S follows."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path, self._saved = folder / "low-rank.npz", -np.inf
+
+    def read(self) -> LowRank | None:
+        if not self._path.exists():
+            return None
+        with np.load(self._path) as stored:
+            return LowRank(stored["courses"], stored["loadings"])
+
+    def save(self, low_rank: LowRank) -> None:
+        if time.monotonic() > self._saved + _CHECKPOINT_SECONDS:
+            unfinished = self._path.with_suffix(".part.npz")
+            np.savez(unfinished, courses=low_rank.courses, loadings=low_rank.loadings)
+            publish(unfinished, self._path)
+            self._saved = time.monotonic()
 
 
 @dataclass
@@ -87,108 +126,99 @@ class LowRankJob(SparseJob):
             acquisition.n_series,
         )
         self.settings.check_rank(n_rows, n_series)
-        per_series = 4 * n_rows + 16 * n_scans
+        # Beside the data, either a few copies of the candidates' maps, or S and its gradient.
+        per_series = 4 * n_rows + (
+            min(2400, 16 * n_scans) if self.settings.judges else 16 * n_scans
+        )
         if self.settings.group > 0:
             per_series += 8 * n_rows + 32 * n_scans
         gram_bytes = 8 * n_rows * min(n_rows, n_series)
-        outputs = [*estimate_outputs(acquisition, self.block), "lambda"]
-        outputs += ["component", "component_courses", "component_maps"]
-        plan = chunked_plan(acquisition, outputs, n_series * per_series + 6 * gram_bytes)
+        shared = n_series * per_series + max(6 * gram_bytes, min(_EVIDENCE_BYTES, 160 * n_scans**2))
+        outputs = [*estimate_outputs(acquisition, self.block), "lambda", *results.OUTPUTS]
+        plan = chunked_plan(acquisition, outputs, shared)
         return replace(plan, thread_bytes=plan.thread_bytes + 2 * gram_bytes)
 
     def fit(self, context: Context, bold: Bold, hrfs: Hrfs) -> None:
-        solution = self._solve(context, bold, hrfs.single("lowrank"))
-        low_rank = solution.low_rank
-        finish = partial(
-            finish_chunk,
-            courses=low_rank.courses,
+        hrf, weights = hrfs.single("lowrank"), self.read_weights(bold)
+        design = cached_design(hrf, bold.n_scans, bold.echo_times, self.block, bold.kept)
+        yardstick = Yardstick(design, bold.tr, bold.nuisance, _known_confounds(bold))
+        if self.settings.judges:
+            found = self._find_artefacts(context, bold, yardstick)
+            extras = {} if weights is None else {"weights": weights}
+        else:
+            found, extras = self._solve(context, bold, yardstick, weights)
+        run = {each.name: getattr(bold, each.name) for each in fields(bold)}
+        cleaned = _Cleaned(**run, low_rank=found.low_rank)
+        if self.settings.judges and self.settings.group > 0:
+            extras = self._solve_together(context, cleaned, hrf, weights)
+        fit = partial(
+            fit_chunk,
             echo_times=bold.echo_times,
             block=self.block,
             settings=self.settings,
             nuisance=bold.nuisance,
+            kept=bold.kept,
         )
-        extras = {
-            "coef": solution.coef,
-            "loadings": low_rank.loadings,
-            "lambda": solution.lambdas,
-            "converged": np.full(bold.n_series, solution.converged),
-        }
-        fits = fit_in_chunks(context, bold, finish, hrfs=hrfs, extras=extras)
-        _write_factors(context, bold, low_rank)
-        tasks = [
-            partial(_write_component, context, bold, low_rank, echo)
-            for echo in range(bold.n_rows // bold.n_scans)
-        ]
+        fits = fit_in_chunks(context, cleaned, fit, hrfs=hrfs, extras=extras)
+        tasks = results.write_separation(context, bold, found)
         if context.report:
-            tasks.insert(0, partial(self._draw, context.report, bold, hrfs, fits, solution))
+            tasks.insert(0, partial(self._draw, context.report, bold, hrfs, fits, found))
         write_fits(context, bold, fits, tasks)
 
-    def _solve(self, context: Context, bold: Bold, hrf: np.ndarray) -> LowRankSolution:
-        design = cached_design(hrf, bold.n_scans, bold.echo_times, self.block)
-        weights, data = self.read_weights(bold), bold.matrix(n_jobs=context.n_jobs)
+    def _find_artefacts(self, context: Context, bold: Bold, yardstick: Yardstick) -> Separation:
+        data = bold.matrix(n_jobs=context.n_jobs)
+        found = find_artefacts(data, yardstick, self.settings, context.n_jobs)
+        if not found.converged:
+            log.warning(
+                "%s: the unmixing did not settle, so a candidate may hold both an artefact and "
+                "activity. Check their time courses.",
+                context.name,
+            )
+        for index, reason in enumerate(found.candidates.reasons):
+            if reason in (RHYTHM, DRIFT) and found.candidates.shares[index] > _LARGE_SHARE:
+                log.warning(
+                    "%s: candidate %d was removed as %s. If it follows your task, give --keep %d.",
+                    *(context.name, index + 1, reason, index + 1),
+                )
+        return found
+
+    def _solve(
+        self, context: Context, bold: Bold, yardstick: Yardstick, weights: np.ndarray | None
+    ) -> tuple[Separation, Arrays]:
+        """L and S under the nuclear norm."""
+        data, checkpoint = bold.matrix(n_jobs=context.n_jobs), _Checkpoint(context.checkpoints)
+        if start := checkpoint.read():
+            log.info("%s: resuming from the low-rank part that was reached.", context.name)
         with gap_progress(context.name, self.settings.tol) as on_check:
-            solution = solve_lowrank(design, data, self.settings, weights, context.n_jobs, on_check)
-        choice, rank = solution.choice, len(solution.low_rank.loadings)
-        context.writer.metadata |= {
-            "Rank": rank,
-            "ChosenRank": choice.rank,
-            "LowRankLambda": choice.lam,
-            "DualityGap": solution.gap,
-            "Iterations": solution.n_iter,
-        }
-        energy = bold.n_rows * np.sum(solution.low_rank.loadings**2)
-        context.summary["rank"] = rank
-        context.summary["low_rank_share_of_variance"] = energy / np.sum(choice.singular_values**2)
+            solution = solve_lowrank(
+                *(yardstick.design, data, self.settings, weights, context.n_jobs, on_check),
+                start=start,
+                on_step=checkpoint.save,
+            )
+        context.writer.metadata |= {"DualityGap": solution.gap, "Iterations": solution.n_iter}
         if not solution.converged:
             log.warning(
                 "%s: the fit stopped after %d iterations at a duality gap of %.1e. "
                 "Raise --max-iter.",
                 *(context.name, solution.n_iter, solution.gap),
             )
-        return solution
+        found = describe_strongest(solution, data, yardstick)
+        if doubtful := sum(row.verdict() not in ARTEFACTS for row in found.candidates.evidence):
+            log.warning(
+                "%s: %d of the %d components removed show no sign of an artefact, and may be "
+                "activity. Without --rank and --nuclear-norm, only artefacts are removed.",
+                *(context.name, doubtful, len(found.candidates.evidence)),
+            )
+        return found, {
+            "coef": solution.coef,
+            "lambda": solution.lambdas,
+            "converged": np.full(bold.n_series, solution.converged),
+        }
 
-    def _draw(
-        self, report: Report, bold: Bold, hrfs: Hrfs, fits: Fits, solution: LowRankSolution
-    ) -> None:
-        choice, (courses, loadings) = solution.choice, solution.low_rank
-        how = (
-            "as given"
-            if self.settings.rank is not None
-            else (
-                "the last position above the noise at which a singular value of the data "
-                f"exceeded the next by {100 * self.settings.eigval_threshold:g}%"
-            )
-        )
-        report.add_figure(
-            "Rank",
-            figures.scree(choice.singular_values, choice.noise_floor, choice.rank, bold.units),
-            f"The chosen rank is {choice.rank}, {how}.",
-        )
-        if len(loadings):
-            motion = bold.acquisition.motion
-            report.add_figure(
-                "Time courses of the low-rank part",
-                figures.component_courses(
-                    bold.timing.times,
-                    courses[: bold.n_scans, :_MOST_SHOWN],
-                    None if motion is None else motion[bold.n_dummies :],
-                ),
-                f"The strongest {min(len(loadings), _MOST_SHOWN)} of {len(loadings)}"
-                f"{', at the first echo' if bold.echo_times else ''}. One that follows the task "
-                "is shared activity, and is missing from the estimate: lower --rank, or use "
-                "sparse.",
-            )
-            named = {
-                f"Component {number}\n({bold.units})": values
-                for number, values in enumerate(loadings[:_MOST_SHOWN], 1)
-            }
-            add_maps(
-                report, bold, named, "Where each time course lies.", "Maps of the low-rank part"
-            )
+    def _draw(self, report: Report, bold: Bold, hrfs: Hrfs, fits: Fits, found: Separation) -> None:
+        results.illustrate_separation(report, bold, found, self.settings)
         illustrate_estimate(report, bold, fits)
-        text = (
-            f"{self.describe_method(bold, hrfs)} Global fluctuations were fitted at the same time "
-            f"as a low-rank part under a nuclear-norm penalty, for a rank of {choice.rank}: {how}."
-        )
-        papers = ["lowrank", "sparse", "block", *["joint"] * (self.settings.group > 0)]
-        report.set_methods(text, papers)
+        text = results.describe_separation(found, self.settings)
+        papers = ["lowrank", "sparse", *["block"] * self.block]
+        papers += ["joint"] * (self.settings.group > 0)
+        report.set_methods(f"{self.describe_method(bold, hrfs)} {text}", papers)

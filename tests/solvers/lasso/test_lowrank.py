@@ -3,12 +3,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from plain_solvers import lowrank_objective, plain_lowrank
+from scipy.optimize import approx_fprime
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import orthogonal_mp
 
 from neurodecon import LowRankPlusSparse, SparseDeconvolution
 from neurodecon.errors import InputError
-from neurodecon.simulation.artefacts import artefact_courses, spikes
-from neurodecon.solvers.lasso.spectrum import choose_rank
+from neurodecon.hrf.canonical import sample_hrf
+from neurodecon.hrf.design import Design
+from neurodecon.simulation.artefacts import artefact_courses, regional, shared_artefacts, spikes
+from neurodecon.solvers.lasso import evidence, unmixing
+from neurodecon.solvers.lasso.spectrum import choose_rank, count_candidates
 
 
 def simulate(n_scans, n_series, seed=0):
@@ -69,9 +74,10 @@ def test_solution_meets_the_optimality_conditions(seed, n_series, criterion, ran
     assert np.sum(residual * model.low_rank_) == pytest.approx(nuclear, rel=1e-6)
 
 
-def test_artefacts_are_found_and_set_apart():
+@pytest.mark.parametrize("nuclear_norm", [False, True])
+def test_artefacts_are_found_and_set_apart(nuclear_norm):
     activity, bold, artefact = simulate(200, 1000)
-    model = LowRankPlusSparse(2.0).fit(bold + artefact)
+    model = LowRankPlusSparse(2.0, nuclear_norm=nuclear_norm).fit(bold + artefact)
     sparse = SparseDeconvolution(2.0, criterion="ut")
     without = correlation(sparse.fit(bold).activity_, activity)
     assert model.rank_ == 3
@@ -100,9 +106,13 @@ def test_debiasing_refits_what_the_low_rank_part_leaves():
     assert np.abs(gradient[model.coef_ != 0]).max() < 1e-8
 
 
-def test_threads_change_nothing():
+@pytest.mark.parametrize("nuclear_norm", [False, True])
+def test_threads_change_nothing(nuclear_norm):
     data = sum(simulate(30, 2600)[1:])
-    one, two = (LowRankPlusSparse(2.0, tol=1e-3, n_jobs=n).fit(data) for n in (1, 2))
+    one, two = (
+        LowRankPlusSparse(2.0, tol=1e-3, n_jobs=n, nuclear_norm=nuclear_norm).fit(data)
+        for n in (1, 2)
+    )
     np.testing.assert_array_equal(one.coef_, two.coef_)
     np.testing.assert_array_equal(one.low_rank_, two.low_rank_)
 
@@ -111,6 +121,9 @@ def test_rank_is_the_last_gap_above_the_floor():
     values = np.array([100, 50, 49, 40, 39, 10, 5, 0.0])
     assert [choose_rank(values, floor, 0.1) for floor in (200, 60, 45, 20)] == [0, 1, 3, 5]
     assert choose_rank(values, 45, 0.3) == 1
+    steep, gentle = 100 * 0.92 ** np.arange(30), 100 * 0.98 ** np.arange(30)
+    assert choose_rank(steep, 50, 0.1) == count_candidates(gentle, 50, 0.1) == 0
+    assert count_candidates(steep, 50, 0.1) == 9
 
 
 @pytest.mark.parametrize("n_series", [1, 3])
@@ -124,8 +137,10 @@ def test_few_series_and_a_flat_one_work(n_series):
 
 def test_stopping_early_is_reported():
     with pytest.warns(ConvergenceWarning):
-        model = LowRankPlusSparse(2.0, max_iter=1).fit(sum(simulate(60, 40)[1:]))
+        model = LowRankPlusSparse(2.0, max_iter=1, nuclear_norm=True).fit(sum(simulate(60, 40)[1:]))
     assert model.duality_gap_ > 1e-5
+    with pytest.warns(ConvergenceWarning):
+        assert not LowRankPlusSparse(2.0, max_iter=1).fit(sum(simulate(60, 40)[1:])).converged_
 
 
 @pytest.mark.parametrize(
@@ -136,8 +151,116 @@ def test_stopping_early_is_reported():
         ({"rank": 30}, "expected less than 30"),
         ({"rank": 29}, "only 29 independent"),
         ({"eigval_threshold": 0}, "eigval_threshold"),
+        ({"keep": [0]}, "keep must list"),
+        ({"keep": [1], "remove": [1]}, "in both"),
+        ({"remove": [1], "rank": 2}, "one or the other"),
+        ({"remove": [40]}, "names candidate 40"),
     ],
 )
 def test_bad_settings_are_named(bad, message):
     with pytest.raises(InputError, match=message):
         LowRankPlusSparse(2.0, **bad).fit(simulate(30, 40)[1])
+
+
+def centred(values):
+    return values - values.mean(axis=0)
+
+
+@pytest.mark.parametrize(
+    ("tr", "n_regions", "shapes"),
+    [
+        (2.0, 4, []),
+        (2.0, 1, ["rough", "rough"]),
+        (1.0, 3, ["breathing", "jolts"]),
+        (3.0, 8, ["shifts"]),
+        (2.4, 2, ["breathing", "drift"]),
+    ],
+)
+def test_regions_keep_their_activity_and_lose_the_artefacts(tr, n_regions, shapes):
+    rng = np.random.default_rng(0)
+    activity, bold = regional(rng, 240, 240, tr, n_regions)
+    artefacts = shared_artefacts(rng, shapes, 240, 240, tr)
+    model = LowRankPlusSparse(tr).fit(centred(bold) + artefacts)
+    best = SparseDeconvolution(tr, criterion="ut").fit(centred(bold)).activity_
+    assert model.rank_ == len(shapes)
+    assert (model.candidates_.decision == "kept").sum() == n_regions
+    assert correlation(model.activity_, activity) > correlation(best, activity) - 0.05
+    assert model.n_features_in_ == 240
+
+
+def test_long_blocks_and_dense_activity_are_no_drifts():
+    rng = np.random.default_rng(0)
+    blocks = [np.searchsorted(np.cumsum(rng.uniform(10, 35, 30)), range(300)) % 2 for _ in "abcd"]
+    for drives in (1.5 * np.array(blocks).T, rng.normal(size=(300, 1))):
+        response = Design(sample_hrf("spm", 2.0), 300).respond(drives)
+        bold = np.repeat(response, 50, axis=1)
+        model = LowRankPlusSparse(2.0).fit(centred(bold + rng.normal(size=bold.shape)))
+        assert list(model.candidates_.decision) == ["kept"] * drives.shape[1]
+
+
+@pytest.fixture(scope="module")
+def lookalike():
+    """Two regions, and an artefact that has the very shape of a response."""
+    rng = np.random.default_rng(0)
+    response = Design(sample_hrf("spm", 2.0), 150).respond
+    signal = centred(response(regional(rng, 150, 100, 2.0, 2).activity))
+    course = centred(response(regional(rng, 150, 1, 2.0, 1).activity))
+    return signal, course, course * rng.normal(1, 0.7, 100), rng.normal(size=(450, 100))
+
+
+def test_confounds_or_the_user_tell_what_looks_like_activity(lookalike):
+    signal, course, artefact, noise = lookalike
+    data = signal + artefact + noise[:150]
+    assert LowRankPlusSparse(2.0).fit(data).rank_ == 0
+    motion = np.column_stack([course + 0.1 * noise[150:300, :1], noise[300:, :5]])
+    model = LowRankPlusSparse(2.0).fit(data, confounds=motion)
+    assert model.rank_ == 1 and model.candidates_.reason[0] == evidence.CONFOUNDS
+    assert correlation(model.low_rank_, artefact) > 0.97
+    assert LowRankPlusSparse(2.0, keep=[1]).fit(data, confounds=motion).rank_ == 0
+    chosen = LowRankPlusSparse(2.0, remove=[1]).fit(data)
+    assert chosen.candidates_.reason[0].startswith("the user's choice")
+    product = np.outer(chosen.candidate_courses_[:, 0], chosen.candidate_maps_[0])
+    np.testing.assert_allclose(chosen.low_rank_, product, atol=1e-10)
+    with pytest.raises(InputError, match="confounds has 149 rows"):
+        model.fit(data, confounds=motion[1:])
+
+
+def test_what_does_not_grow_with_echo_time_is_removed(lookalike):
+    signal, _, artefact, noise = lookalike
+    data = np.concatenate([te / 38 * signal + artefact for te in (14, 38, 62)]) + noise
+    model = LowRankPlusSparse(2.0, te=(14, 38, 62)).fit(data)
+    assert model.rank_ == 1 and evidence.S0 in list(model.candidates_.reason)
+    assert correlation(model.low_rank_, np.tile(artefact, (3, 1))) > 0.97
+
+
+def test_a_rapid_task_at_a_long_tr_is_not_too_fast():
+    """A response quicker than the model's, to trials 8 to 11 s apart."""
+    rng, drive = np.random.default_rng(0), np.zeros((1800, 1))
+    drive[np.cumsum(rng.integers(32, 45, 40))] = 1
+    quick = sample_hrf("spm", 0.3)
+    course = centred(Design(quick, 1800).respond(drive)[::12])
+    course = course / course.std() + 0.35 * rng.normal(size=course.shape)
+    weights = np.repeat([2.0, 0.0], [30, 70])
+    model = LowRankPlusSparse(3.0).fit(course * weights + rng.normal(size=(150, 100)))
+    assert model.rank_ == 0
+    assert model.candidates_.fast_power[0] > 0.21, "within the limit that shorter TRs have"
+
+
+def test_pursuit_equals_scikit_learns():
+    rng = np.random.default_rng(0)
+    atoms, courses = rng.normal(size=(30, 70)), rng.normal(size=(30, 4))
+    atoms /= np.linalg.norm(atoms, axis=0)
+    left = courses - atoms @ orthogonal_mp(atoms, courses, n_nonzero_coefs=6)
+    expected = 1 - np.sum(left**2, axis=0) / np.sum(courses**2, axis=0)
+    np.testing.assert_allclose(evidence.explained_by_few(atoms, courses, 6), expected)
+
+
+def test_the_unmixing_has_the_gradient_of_its_cost():
+    rng = np.random.default_rng(0)
+    courses, maps = rng.normal(size=(40, 3)), rng.normal(size=(25, 3))
+    parts = [evidence.Part(len(part), part.T @ part) for part in np.split(courses, [15])]
+    in_time = [unmixing.Variances(parts, 40), unmixing.Sparsity(courses, 10)]
+    costs = in_time, unmixing.Sparsity(maps, 20, rng.random(25))
+    matrix = np.eye(3) + rng.normal(0, 0.3, (3, 3))
+    slope = approx_fprime(matrix.ravel(), lambda r: unmixing.total_cost(r.reshape(3, 3), *costs)[0])
+    np.testing.assert_allclose(unmixing.total_cost(matrix, *costs)[1].ravel(), slope, atol=1e-4)
