@@ -219,13 +219,16 @@ def _confounds_table(run: Run, n_scans: int, needed: bool) -> Table | None:
     return table
 
 
-def _own_regressors(tables: list[Table], n_scans: int) -> dict[str, np.ndarray]:
+def _own_regressors(tables: list[Table], stored: np.ndarray) -> dict[str, np.ndarray]:
+    """`stored` marks the volumes that the file holds; a table may have rows for those alone."""
     regressors = {}
     for index, table in enumerate(tables):
-        confounds.check_row_count(table, n_scans)
+        rows = stored if len(table) == stored.sum() else np.ones(stored.size, bool)
+        confounds.check_row_count(table, int(rows.sum()))
         prefix = f"regressor {index + 1}" if len(tables) > 1 else "regressor"
         for name, column in confounds.all_regressors(table).items():
-            regressors[f"{prefix} {name}"] = column
+            regressors[f"{prefix} {name}"] = whole = np.zeros(rows.size)
+            whole[rows] = column
             if censoring.looks_like_censor(f"{table.path.name} {name}", column):
                 log.warning(
                     "%s: %s seems to flag volumes, and one regressor cannot remove them all. "
@@ -260,12 +263,12 @@ def check_censoring(name: str, reasons: dict[str, np.ndarray]) -> str:
     return told
 
 
-def _open_whole(run: Run) -> tuple[list[Recording], dict[str, np.ndarray]]:
-    """The run's files, with the volumes that XCP-D removed put back; and its outliers."""
+def _open_whole(run: Run) -> tuple[list[Recording], dict[str, np.ndarray], np.ndarray]:
+    """The run's files, with the volumes that XCP-D removed put back; its outliers; those stored."""
     recordings, path = [open_recording(file) for file in run.files], run.beside("outliers")
     flagged = censoring.read_outliers(path, recordings[0]) if path else None
     if path is None or flagged is None or not flagged.any():
-        return recordings, {}
+        return recordings, {}, np.ones(recordings[0].n_frames, bool)
     were_removed = recordings[0].n_frames < flagged.size
     log.warning(
         "%s: censoring the %d outliers of %s%s.",
@@ -275,11 +278,11 @@ def _open_whole(run: Run) -> tuple[list[Recording], dict[str, np.ndarray]]:
     if were_removed:
         _check_echoes_agree(recordings)
         recordings = [censoring.with_removed_volumes(each, flagged) for each in recordings]
-    return recordings, {"marked as outliers by XCP-D": flagged}
+    return recordings, {"marked as outliers by XCP-D": flagged}, ~(flagged & were_removed)
 
 
 def inspect_run(run: Run, preparation: Preparation) -> Acquisition:
-    recordings, censored = _open_whole(run)
+    recordings, censored, stored = _open_whole(run)
     _check_echoes_agree(recordings)
     metadata = [_from_volume_timing(each, run.metadata(each.path)) for each in recordings]
     echo_times = _echo_times(run, metadata, preparation.echo_times)
@@ -315,7 +318,7 @@ def inspect_run(run: Run, preparation: Preparation) -> Acquisition:
     table = _confounds_table(run, first.n_frames, needed=bool(requests))
     regressors = confounds.select_confounds(table, requests) if table is not None else {}
     own = [read_table(path) for path in preparation.files_of(run, "regressors")]
-    regressors |= _own_regressors(own, first.n_frames)
+    regressors |= _own_regressors(own, stored)
     # A regressor of one volume censors it, and solvers that take filtered data must know.
     spikes = [column != 0 for column in regressors.values() if np.count_nonzero(column) == 1]
     if spikes:

@@ -81,9 +81,13 @@ def test_rest_without_noise_is_not_blank(tmp_path, baseline):
 def test_the_outliers_of_xcpd_keep_their_times(tmp_path, removed):
     values = intensities()
     censor = write_column(tmp_path / "sub-1_task-a_outliers.tsv", DROPPED, "framewise_displacement")
-    expected = prepared(tmp_path, values, censor=censor).columns(slice(None))
+    pulse = np.random.default_rng(1).normal(size=N_SCANS)
+    own = write_column(tmp_path / "pulse.txt", pulse)
+    expected = prepared(tmp_path, values, censor=censor, regressors=own).columns(slice(None))
+    stored = ~DROPPED if removed else slice(None)
+    write_column(own, pulse[stored])
     name = "sub-1_task-a_space-x_desc-denoised_bold.nii.gz"
-    bold = prepared(tmp_path, values[..., ~DROPPED] if removed else values, name)
+    bold = prepared(tmp_path, values[..., stored], name, regressors=own)
     np.testing.assert_array_equal(bold.columns(slice(None)), expected)
     with pytest.raises(InputError, match="flags 6 of 90 volumes"):
         prepared(tmp_path, values[..., 1:], name)
