@@ -4,6 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -93,6 +94,9 @@ def _read(path: Path, role: str, is_named: bool) -> _Content:
     if path.suffix == ".npy":
         values, names = read_matrix(path, allow_missing=True)
         return _Content(values, names, _gaps(path, values))
+    if is_named and path.name.endswith(".tsv.gz"):  # in BIDS these have no header
+        with suppress(InputError):
+            return _read_text(path, False)
     content = _read_text(path, None)
     if is_named and any(_NUMBER.fullmatch(name) for name in content.names):  # the first sample
         return _read_text(path, False)

@@ -11,6 +11,7 @@ from scipy.io import savemat, wavfile
 from neurodecon.errors import InputError
 from neurodecon.io.bids.runs import run_from_files
 from neurodecon.io.formats.geometry import Timing
+from neurodecon.io.signals.sampled import open_signal
 from neurodecon.io.signals.stimuli import FeatureChoice, choose_features, open_stimulus
 from neurodecon.io.signals.stimulus_files import find_stimulus
 
@@ -107,6 +108,15 @@ def test_a_gap_matters_only_in_a_column_that_is_used(tmp_path, name, gap_row):
     row = 1 if name == "words.csv" else gap_row + 1
     with pytest.raises(InputError, match=rf"row {row}\b.*--features"):
         choose_features([stimulus(tmp_path, path)], "job")
+
+
+@pytest.mark.parametrize("header", ["", "a\tb\n"])
+def test_a_bids_stimulus_may_begin_with_whole_numbers(tmp_path, caplog, header):
+    path = tmp_path / "task-a_stim.tsv.gz"
+    path.write_bytes(gzip.compress(f"{header}3\t1\n0.5\t0.3\n0.2\t0.1\n".encode()))
+    signal = open_signal(path, {"Columns": ["a", "b"]}, "stimulus")
+    assert next(signal.read([0])).ravel().tolist() == [3, 0.5, 0.2]
+    assert not caplog.messages
 
 
 def test_a_sound_in_another_format_is_never_taken_for_silence(tmp_path):
