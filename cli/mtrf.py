@@ -159,14 +159,16 @@ def _band(
     type=PATH,
     multiple=True,
     metavar="FILE",
-    help="Candidates, each scored against every test trial. [default: the test trials' own]",
+    help="Candidates, each scored against every test trial. With {run} in its path, a candidate "
+    "has a file per trial. [default: the test trials' own]",
 )
 @_other(
     "--test-correct",
     multiple=True,
     metavar="CANDIDATE",
     help="Each test trial's right candidate, or one for all, by file name or position from 1. "
-    "[default: the one at the trial's position, if there are as many; for one trial, the first]",
+    "[default: the one at the trial's position, if there are as many; the first for one "
+    "trial or with {run}]",
 )
 @_other(
     "--test-windows",

@@ -138,7 +138,7 @@ def decoding(
     pairs, curve = axes[0]
     limit, extent = np.abs(r).max() or 1.0, (0.5, r.shape[1] + 0.5, len(r) + 0.5, 0.5)
     image = pairs.imshow(r, DIVERGING, aspect="auto", vmin=-limit, vmax=limit, extent=extent)
-    pairs.plot(np.add(right, 1), np.arange(len(r)) + 1, "o", mfc="none", mec=INK, markersize=5)
+    pairs.plot(np.add(right, 1), np.arange(len(r)) + 1, "o", mfc="white", mec=INK, markersize=5)
     pairs.locator_params(integer=True, min_n_ticks=1)
     pairs.set(xlabel="Candidate", ylabel="Test trial")
     figure.colorbar(image, ax=pairs, pad=0.01, label="r")
@@ -146,5 +146,5 @@ def decoding(
     curve.plot(100 * chance, "_--", color=GREY, label="Chance")
     curve.set_xticks(range(window.size), [f"{w:.3g}" if w == w else "trial" for w in window])
     curve.set(xlabel="Window (s)", ylabel="%", ylim=(0, 100))
-    curve.legend(frameon=False)
+    curve.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.1))
     return figure

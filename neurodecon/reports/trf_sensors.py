@@ -94,7 +94,8 @@ def sensor_maps(
                 show=False,
             )
         axis.set_title(literal(title), fontsize="medium")
-        figure.colorbar(drawn, ax=axis, location="bottom", shrink=0.7, label=units)
+        scale = {"ticks": [-limit, limit], "format": "%.2g", "label": units}
+        figure.colorbar(drawn, ax=axis, location="bottom", shrink=0.6, **scale)
     for axis in axes.flat:
         axis.set_axis_off()
     return figure

@@ -38,6 +38,11 @@ class Folds:
     def pieces(self) -> list[Piece]:
         return [piece for unit in self.units for piece in unit]
 
+    @property
+    def splits_trials(self) -> bool:
+        trials = [trial for unit in self.units for trial in {piece.trial for piece in unit}]
+        return len(set(trials)) < len(trials)
+
     def labels(self, lengths: Sequence[int]) -> np.ndarray:
         """The unit of each sample of the trials laid end to end: gaps come last, and -1 is none."""
         labels, starts = np.full(sum(lengths), -1), np.cumsum([0, *lengths])

@@ -1,5 +1,6 @@
 """Response functions of BOLD voxels, vertices and regions."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -12,7 +13,7 @@ from neurodecon.bold.acquisition import Acquisition, input_files, inspect_run
 from neurodecon.bold.cleaning import Status
 from neurodecon.bold.illustration import add_maps, describe_preparation, series_name
 from neurodecon.bold.pooling import PooledBold
-from neurodecon.bold.prepared import load_bold
+from neurodecon.bold.prepared import Bold, load_bold
 from neurodecon.bold.writing import write_status
 from neurodecon.engine.job import Context, Job, Plan
 from neurodecon.engine.logs import muted
@@ -211,7 +212,7 @@ class BoldJob(Job):
             if setup.candidates.right and not model.backward:
                 images.write_map(context, bold, "trf_test_r", examination.mean_right_r)
         if context.report:
-            prepared = describe_preparation(bold)
+            prepared = _describe_preparation(everything.runs)
             illustration.set_methods(context.report, model, labels, scores, prepared, tested)
 
     def _test(
@@ -308,3 +309,18 @@ class BoldJob(Job):
                 source=name if len(names) > 1 else None,
             )
             first = scans.stop
+
+
+def _describe_preparation(runs: Sequence[Bold]) -> str:
+    """What holds for every run is said once."""
+    each = [re.split(r"(?<=\.) (?=[A-Z])", describe_preparation(run)) for run in runs]
+    sentences = [sentence for sentence in each[0] if all(sentence in own for own in each)]
+    sentences += [
+        f"In run {number}, {sentence[0].lower()}{sentence[1:]}"
+        for number, own in enumerate(each, 1)
+        for sentence in own
+        if sentence not in sentences
+    ]
+    if any(run.echo_times for run in runs):
+        sentences.append("Echoes were combined by least squares into the change at the first.")
+    return " ".join(sentences)

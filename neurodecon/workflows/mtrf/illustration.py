@@ -18,7 +18,7 @@ def _describe_method(model: Model, labels: Labels, scores: FitScores) -> str:
     kind = (
         {0.0: "ridge regression", 1.0: "the LASSO"}.get(min(ratios)) if len(ratios) == 1 else None
     )
-    parts = "whole trials" if folds.by_trial else "contiguous blocks"
+    parts = "whole trials" if folds.by_trial and not folds.splits_trials else "contiguous blocks"
     parts += f" {folds.gap * labels.timings[0].step:.3g} s apart" if folds.gap else ""
     text = (
         f"A {model.direction} model related {len(labels.features)} stimulus "
@@ -29,7 +29,7 @@ def _describe_method(model: Model, labels: Labels, scores: FitScores) -> str:
     )
     if folds.clock is not None:
         text += " All presentations of a repeated passage of the stimulus were in the same fold."
-    if scores.cleaned and not folds.by_trial:
+    if scores.cleaned and folds.splits_trials:
         text += (
             " Drifts and confounds were removed from each fold's training data alone, and its "
             "held-out data were scored on what they added to those."

@@ -12,6 +12,7 @@ import numpy as np
 from neurodecon.engine.job import Context
 from neurodecon.engine.logs import muted
 from neurodecon.errors import InputError
+from neurodecon.io.bids.run_files import fill_template
 from neurodecon.io.bids.runs import Run
 from neurodecon.io.formats.geometry import Timing
 from neurodecon.io.signals import stimuli
@@ -59,7 +60,8 @@ class Candidates:
         return ["trf_test", *["trf_accuracy"] * (self.right is not None and len(self.names) > 1)]
 
     def input_files(self, features: Sequence[stimuli.Feature]) -> list[Path]:
-        return [file for each in self.presented[0] for file in stimuli.input_files(each, features)]
+        every = {id(each): each for row in self.presented for each in row}.values()
+        return [file for each in every for file in stimuli.input_files(each, features)]
 
 
 def _short_names(paths: Sequence[Path]) -> list[str]:
@@ -71,17 +73,24 @@ def _short_names(paths: Sequence[Path]) -> list[str]:
     return names
 
 
-def _right_ones(other: OtherData, names: list[str]) -> tuple[list[int] | None, str]:
-    """Each trial's position in `names`, the candidates as they were given."""
+def _right_ones(
+    other: OtherData, names: list[str], per_trial: bool
+) -> tuple[list[int] | None, str]:
+    """Each trial's position in `names`, the candidates as they were given.
+
+    `per_trial` says that a name stands for another stimulus in each trial.
+    """
     n_trials = len(other.runs)
     if not other.correct:
         if not other.stimulus_files:
             return list(range(n_trials)), ""
         if len(set(names)) == 1:
             return [0] * n_trials, ""
+        if per_trial or n_trials == 1:
+            return [0] * n_trials, "the first candidate"
         if len(names) == n_trials:
             return list(range(n_trials)), "the candidate at its own position in the list"
-        return ([0], "the first candidate") if n_trials == 1 else (None, "")
+        return None, ""
     if len(other.correct) not in (1, n_trials):
         raise InputError(
             f"--test-correct gives {len(other.correct)} answers for {n_trials} test trials. Give "
@@ -109,11 +118,28 @@ def _check_features(stimulus: stimuli.Stimulus, features: Sequence[stimuli.Featu
                 f"{stimulus.files.tables()[0]} does not give the feature {feature.name!r}, which "
                 f"the model was trained on. It has {', '.join(offered[:12])}."
             )
-    if all(f.column == "trial_type" and f.name not in offered for f in features):
+    if all(
+        f.level and f.column.startswith("trial_type") and f.name not in offered for f in features
+    ):
         raise InputError(
             f"{stimulus.files.events} has none of the trial types that the model was trained on, "
             f"such as {features[0].name!r}. Rename them, or use --features onset."
         )
+
+
+def _candidate_files(
+    other: OtherData, features: Sequence[stimuli.Feature]
+) -> tuple[list[Path], list[list[StimulusFiles]]]:
+    """What each candidate is called, and its files for each trial."""
+    if paths := list(other.stimulus_files):
+        return paths, [
+            [find_stimulus(run, fill_template(p, run.files[0], "--test-stimulus")) for p in paths]
+            for run in other.runs
+        ]
+    own = [find_stimulus(run, None) for run in other.runs]
+    by_events = all(feature.kind != "continuous" for feature in features)
+    paths = [files.events if by_events and files.events else files.tables()[0] for files in own]
+    return paths, [own] * len(own)
 
 
 def open_candidates(
@@ -123,31 +149,26 @@ def open_candidates(
     samplings: Sequence[Sequence[Timing]],
 ) -> Candidates:
     """`samplings` are each test trial's own, and last the one at the rate of the analysis."""
-    given = [find_stimulus(other.runs[0], path) for path in other.stimulus_files]
-    given = given or [find_stimulus(run, None) for run in other.runs]
-    by_events = all(feature.kind != "continuous" for feature in features)
-    paths = list(other.stimulus_files) or [
-        files.events if by_events and files.events else files.tables()[0] for files in given
-    ]
-    listed = _short_names(paths)
-    right, assumed = _right_ones(other, listed)
-    distinct: dict[str, StimulusFiles] = dict(zip(listed, given, strict=True))
-    names, trials = list(distinct), _short_names([run.files[0] for run in other.runs])
-    everyones = [timing for own in samplings for timing in own]
-    opened: dict[tuple[Timing, ...], tuple[list[stimuli.Stimulus], list[np.ndarray]]] = {}
-    for trial, own in zip(trials, map(tuple, samplings), strict=True):
-        if own in opened:
+    paths, given = _candidate_files(other, features)
+    listed, trials = _short_names(paths), _short_names([run.files[0] for run in other.runs])
+    tables = [tuple(path for files in row for path in files.tables()) for row in given]
+    right, assumed = _right_ones(other, listed, len(set(tables)) > 1)
+    names, everyones = list(dict.fromkeys(listed)), [timing for own in samplings for timing in own]
+    keys = [(*own, *files) for own, files in zip(samplings, tables, strict=True)]
+    opened: dict[tuple[object, ...], tuple[list[stimuli.Stimulus], list[np.ndarray]]] = {}
+    for trial, own, files, key in zip(trials, samplings, given, keys, strict=True):
+        if key in opened:
             continue
         with muted():  # a wrong candidate need not fit the trial
             # A candidate that states no rate must have the length of some trial.
             row = [
-                stimuli.open_stimulus(files, choice, [*own, *everyones], trial)
-                for files in distinct.values()
+                stimuli.open_stimulus(files[listed.index(name)], choice, [*own, *everyones], trial)
+                for name in names
             ]
             for stimulus in row:
                 _check_features(stimulus, features)
-            opened[own] = row, [stimulus.covered(features, own[-1]) for stimulus in row]
-    rows = [opened[tuple(own)] for own in samplings]
+            opened[key] = row, [stimulus.covered(features, own[-1]) for stimulus in row]
+    rows = [opened[key] for key in keys]
     candidates = Candidates(
         trials,
         names,
@@ -233,7 +254,7 @@ class Examination:
     _rows: list[tuple[Any, ...]] = field(default_factory=list)
     _overall: list[np.ndarray] = field(default_factory=list)  # per trial, (candidates,)
     _wins: dict[int | None, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
-    _sampled: tuple[Timing, list[Lagged]] | None = None
+    _sampled: list[Lagged] = field(default_factory=list)  # kept while trials share them
 
     def __post_init__(self) -> None:
         # An output has a say as far as the training data showed it to be predictable.
@@ -245,21 +266,23 @@ class Examination:
 
     def begin(self, trial: int, usable: np.ndarray) -> TrialScores:
         candidates, timing = self.candidates, self.timings[trial]
-        if self._sampled is None or self._sampled[0] != timing:
-            self._sampled = (
-                timing,
-                [
-                    lagged_stimuli([stimulus], self.features, [timing], self.lags)
-                    for stimulus in candidates.presented[trial]
-                ],
-            )
+        presented = candidates.presented[trial]
+        if (
+            trial == 0
+            or presented is not candidates.presented[trial - 1]
+            or timing != self.timings[trial - 1]
+        ):
+            self._sampled = [
+                lagged_stimuli([stimulus], self.features, [timing], self.lags)
+                for stimulus in presented
+            ]
         masks = [usable & covered[-usable.size :] for covered in candidates.covered[trial]]
         if min(map(np.count_nonzero, masks)) < _SHORTEST_WINDOW:
             raise InputError(
                 f"{candidates.trials[trial]} has fewer than {_SHORTEST_WINDOW} good samples that "
                 "every candidate covers. Leave it out of the test."
             )
-        return TrialScores(self._sampled[1], masks, self._sizes, self.weights)
+        return TrialScores(self._sampled, masks, self._sizes, self.weights)
 
     def finish(self, trial: int, scores: TrialScores) -> None:
         candidates, overall = self.candidates, scores.r @ self.weights
@@ -334,7 +357,7 @@ class Examination:
             report.add_figure(
                 "Which stimulus was it?",
                 figures.decoding(overall, candidates.right or [], *curve),
-                f"Left: each test trial's r with each candidate, the right one ringed.{known} "
+                f"Left: each test trial's r with each candidate, the right one dotted.{known} "
                 "Right: how often it wins, in windows that do not overlap.",
             )
         rows = [

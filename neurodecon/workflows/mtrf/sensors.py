@@ -228,6 +228,8 @@ class SensorJob(Job):
         steps = []
         if any(trial.signal.bad_spans or trial.signal.bad_channels for trial in setup.trials):
             steps.append("Channels and segments marked as bad were left out.")
+        if applied := dict.fromkeys(name for t in setup.trials for name in t.signal.projectors):
+            steps.append(f"The recordings' projectors were applied ({', '.join(applied)}).")
         if self.preparation.band:
             low, high = self.preparation.band
             edges = [f"above {low:g} Hz"] * bool(low) + [f"below {high:g} Hz"] * bool(high)

@@ -203,3 +203,29 @@ def test_a_model_of_one_task_is_tested_on_another(tmp_path, direction):
     if direction == "forward":
         r = load(tmp_path, "*stat-testR_*.nii.gz").ravel()
         assert (r[:2] > 0.8).all() and (np.abs(r[2:]) < 0.25).all()
+
+
+def test_attention_is_decoded_with_a_pair_of_stimuli_per_trial(tmp_path):
+    stimuli, responses = simulate([300, 120, 120])
+    names, ignored = ["true", "twin", "other"], simulate([120, 120], seed=1)[0]
+    write(tmp_path, "heard_run-", stimuli[1:], names)
+    write(tmp_path, "ignored_run-", ignored, names)
+    options = ["--test-input", *write(tmp_path, "t_run-", responses[1:]), "--test-stimulus"]
+    options += [tmp_path / f"{name}_run-{{run}}.tsv" for name in ("heard", "ignored")]
+    run("mtrf", *files(tmp_path, stimuli[:1], responses[:1]), *SENSORS, "--alpha", 0.1, *options)
+    found = table(tmp_path, "Test")
+    assert list(found.r > 0.5) == list(found.correct) == list(found.stimulus.str.match("heard"))
+    assert (table(tmp_path, "Accuracy").accuracy == 1).all()
+
+
+def test_real_eeg_tells_which_code_flickered(real_data, tmp_path):
+    data, arguments = dict(np.load(real_data / "flicker_eeg.npz")), []
+    for k in range(60):
+        flags = ("-i", "-s") if k < 40 else ("--test-input", "--test-stimulus")
+        for flag, key in zip(flags, ("eeg", "stimulus"), strict=True):
+            np.save(tmp_path / f"{key}{k}.npy", data[key][k, :1008].astype(float))
+            arguments += [flag, tmp_path / f"{key}{k}.npy"]
+    options = ["--sfreq", 240, "--tmin", 0, "--tmax", 0.2, "--direction", "backward"]
+    run("mtrf", *arguments, *options, "--alpha", 1e-13, "--no-report", "-o", "x", "-d", tmp_path)
+    r = table(tmp_path, "Test").r.to_numpy().reshape(20, 20)
+    assert (r.argmax(axis=1) == np.arange(20)).sum() >= 19
