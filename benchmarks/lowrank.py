@@ -110,32 +110,48 @@ def task_run(folder: Path, tr: float, start: float) -> tuple[np.ndarray, np.ndar
     return high_pass(100 * series / series.mean(axis=0), tr), places, np.column_stack(drives)
 
 
-def real_runs(folder: Path) -> Rows:
-    """The truth is the task at the size that a GLM of the clean run gives it, where that fits.
+def with_artefacts(
+    clean: np.ndarray, places: np.ndarray, tr: float, shapes: tuple[str, ...], seed: int
+) -> np.ndarray:
+    """Each is about as large as the median voxel's own fluctuations, and slopes across the head."""
+    rng, data, size = np.random.default_rng(seed), clean.copy(), np.median(clean.std(axis=0))
+    for shape in shapes:
+        weights = 1 + places @ rng.normal(0, 0.3, 3) + rng.normal(0, 0.5, len(places))
+        data += size * np.outer(high_pass(artefact_course(rng, shape, len(data), tr), tr), weights)
+    return data
 
-    An added artefact is about as large as the median voxel's own fluctuations.
-    """
-    for name, tr, start, least_r2 in (("localizer", 2.4, 0.0, 0.15), ("forrest", 2.0, 1.0, 0.4)):
+
+def task_scores(
+    data: np.ndarray, tr: float, responsive: np.ndarray, truth: np.ndarray
+) -> list[float]:
+    """The rank of L, and then `sparse` and `lowrank` under each of two criteria."""
+    model = LowRankPlusSparse(tr).fit(data)
+    scores = [float(model.rank_)]
+    for criterion in ("ut", "mad"):
+        # Given L, voxels are solved one by one, so the responsive ones are enough.
+        for series in (data, data - model.low_rank_):
+            found = SparseDeconvolution(tr, criterion=criterion).fit(series[:, responsive])
+            scores.append(mean_correlation(high_pass(found.activity_, tr), truth))
+    return scores
+
+
+def real_runs(folder: Path) -> Rows:
+    """The truth is the task at the size that a GLM of the clean run gives it, where that fits."""
+    for name, tr, start, least_r2, n_draws in (
+        ("localizer", 2.4, 0.0, 0.15, 8),
+        ("forrest", 2.0, 1.0, 0.4, 1),
+    ):
         clean, places, drives = task_run(folder / name, tr, start)
         regressors = high_pass(Design(sample_hrf("spm", tr), len(clean)).respond(drives), tr)
         betas, residual = np.linalg.lstsq(regressors, clean)[:2]
         responsive = (1 - residual / np.sum(clean**2, axis=0) > least_r2) & (betas.mean(axis=0) > 0)
-        truth, size = high_pass(drives @ betas[:, responsive], tr), np.median(clean.std(axis=0))
+        truth = high_pass(drives @ betas[:, responsive], tr)
         for shapes in ((), ("breathing",), ("jolts",), ("breathing", "shifts")):
-            rng, data = np.random.default_rng(0), clean.copy()
-            for shape in shapes:  # each has a gradient across the head, and differs between voxels
-                weights = 1 + places @ rng.normal(0, 0.3, 3) + rng.normal(0, 0.5, len(places))
-                course = high_pass(artefact_course(rng, shape, len(data), tr), tr)
-                data += size * np.outer(course, weights)
-            model, scores = LowRankPlusSparse(tr).fit(data), []
-            # Given L, voxels are solved one by one, so the responsive ones are enough.
-            both = data[:, responsive], (data - model.low_rank_)[:, responsive]
-            for criterion in ("ut", "mad"):
-                for series in both:
-                    found = SparseDeconvolution(tr, criterion=criterion).fit(series).activity_
-                    scores.append(mean_correlation(high_pass(found, tr), truth))
-            removed = f"{model.rank_} of {len(model.candidates_)}"
-            yield [name, ", ".join(shapes) or "nothing", removed, *scores]
+            scores = [
+                task_scores(with_artefacts(clean, places, tr, shapes, seed), tr, responsive, truth)
+                for seed in range(n_draws if shapes else 1)
+            ]
+            yield [name, ", ".join(shapes) or "nothing", len(scores), *np.mean(scores, axis=0)]
 
 
 def save_run(folder: Path, shape: tuple[int, int, int]) -> tuple[object, ...]:
@@ -189,7 +205,16 @@ def main() -> None:
     if folder := real_data():
         print_table(
             "Mean correlation with the task in responsive voxels",
-            ["Run", "Added", "Removed", "sparse, ut", "lowrank, ut", "sparse, mad", "lowrank, mad"],
+            [
+                "Run",
+                "Added",
+                "Draws",
+                "Removed",
+                "sparse, ut",
+                "lowrank, ut",
+                "sparse, mad",
+                "lowrank, mad",
+            ],
             real_runs(folder),
         )
     with tempfile.TemporaryDirectory() as name:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurodecon.hrf.design import Design
+from neurodecon.parallel import blocks
 
 # Where the HRF's power, as a share of its peak, is gone and where it is weak. For `spm` these are
 # 0.15 and 0.08 Hz. Real responses to a rapid task have much of their power between the two.
@@ -19,6 +20,7 @@ SECONDS_PER_EVENT = 30.0
 _MOST_EVENTS, _MOST_SCANS = 60, 1500  # a longer run's drive is judged on its beginning
 _RECOVERY_SECONDS = (2.0, 6.0)  # of jolts that fade, besides those that end at once or stay
 _COPIES, _SHIFTS = 6, 24
+_AT_ONCE = 8  # courses whose drives are sought together
 
 # The verdicts, in the order in which they are tried.
 S0 = "does not grow with echo time"
@@ -107,7 +109,8 @@ def explained_by_few(atoms: np.ndarray, courses: np.ndarray, count: int) -> np.n
     bases = np.zeros((len(residual), count, len(atoms)))
     for step in range(count):
         new = atoms.T[np.abs(residual @ atoms).argmax(axis=1)]
-        new = new - np.einsum("ck,ckt->ct", np.einsum("ckt,ct->ck", bases, new), bases)
+        earlier = bases[:, :step]
+        new = new - (new[:, None] @ earlier.transpose(0, 2, 1) @ earlier)[:, 0]
         bases[:, step] = new = _unit(new.T).T
         residual -= new * np.sum(new * residual, axis=1, keepdims=True)
     return 1 - np.sum(residual**2, axis=1)
@@ -271,10 +274,11 @@ class Yardstick:
         courses = _without(nuisance, courses[:length])
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random((length // 2 + 1, _COPIES)))
         shares = np.empty((3, courses.shape[1]))
-        for index, course in enumerate(courses.T):
-            copies = np.fft.irfft(np.fft.rfft(course)[:, None] * phases, length, axis=0)
-            together = np.column_stack([course, _without(nuisance, copies)])
-            found = explained_by_few(smooth, together, count)
-            shares[:2, index] = found[0], found[1:].mean()
+        for part in blocks(courses.shape[1], _AT_ONCE):
+            spectra = np.fft.rfft(courses[:, part], axis=0)[:, None] * phases[:, :, None]
+            copies = _without(nuisance, np.fft.irfft(spectra, length, axis=0).reshape(length, -1))
+            found = explained_by_few(smooth, np.hstack([courses[:, part], copies]), count)
+            found = found.reshape(1 + _COPIES, -1)
+            shares[:2, part] = found[0], found[1:].mean(axis=0)
         shares[2] = explained_by_few(abrupt, courses, count)
         return shares

@@ -174,12 +174,14 @@ def leading_components(
         shape = counted.size, n_series
         values, vectors = left_singular(partial(scaled, scales=scales), shape, n_jobs)
         floor = noise_edge(noise, n_rows)
-        courses = vectors[:, : count_candidates(values[: most + 1], floor, threshold)]
+        rank = count_candidates(values[: most + 1], floor, threshold)
+        # A gap may open only once the series are scaled by what the strongest components leave.
+        strong = values[: min(most, SLOPE_PLACES)] > max(2 * floor, RESOLUTION * values[0])
+        courses = vectors[:, : rank or np.count_nonzero(strong)]
         if not courses.size:
             break
-    if rank := courses.shape[1]:
-        usable = values[: min(rank + _SPARE_COMPONENTS, most)] > max(floor, RESOLUTION * values[0])
-        courses = vectors[:, : np.count_nonzero(usable)]
+    most = min(rank + _SPARE_COMPONENTS, most) if rank else 0
+    courses = vectors[:, : np.count_nonzero(values[:most] > max(floor, RESOLUTION * values[0]))]
     maps = np.hstack(thread_map(lambda tile: courses.T @ scaled(tile, scales), tiles, n_jobs))
     shares = _noise_shares(values[: len(maps)], floor, n_rows, n_series)
     return Leading(rank, courses, maps, scales, shares, values, floor)
