@@ -94,8 +94,8 @@ def sensor_maps(
                 show=False,
             )
         axis.set_title(literal(title), fontsize="medium")
-        scale = {"ticks": [-limit, limit], "format": "%.2g", "label": units}
-        figure.colorbar(drawn, ax=axis, location="bottom", shrink=0.6, **scale)
+        bar = figure.colorbar(drawn, ax=axis, location="bottom", shrink=0.6, label=units)
+        bar.set_ticks([-limit, limit], labels=[f"{-limit:.2g}", f"{limit:.2g}"])
     for axis in axes.flat:
         axis.set_axis_off()
     return figure
