@@ -2,16 +2,34 @@
 
 Times are a number, a vector or one row, (1, frames). Each parameter is a number, a vector or one
 column, (rows, 1). The result is (rows, frames), or has the shape of the times if all parameters
-are numbers.
+are numbers. The times may also be given as `value`, which is prfmodel's name for them.
 """
 
 import math
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from neurodecon.errors import InputError
+
+
+class BatchDimensionError(InputError):
+    """Arguments differ in their number of rows."""
+
+
+def _times_as_value(density: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    @wraps(density)
+    def either(*arguments: Any, **keywords: Any) -> np.ndarray:
+        if "value" in keywords:
+            if arguments or "t" in keywords:
+                raise TypeError(f"{density.__name__}() takes the times as t or as value, not both.")
+            keywords["t"] = keywords.pop("value")
+        return density(*arguments, **keywords)
+
+    return either
 
 
 def log_gamma_density(t: Any, log_t: Any, shape: Any, rate: Any, log_scale: Any) -> Any:
@@ -64,7 +82,7 @@ def as_columns(parameters: dict[str, ArrayLike], positive: tuple[str, ...]) -> l
     lengths = {name: len(values) for name, values in columns.items() if values.ndim}
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{length} for {name}" for name, length in lengths.items())
-        raise InputError(f"Parameters must have the same number of rows; got {found}.")
+        raise BatchDimensionError(f"Parameters must have the same number of rows; got {found}.")
     return list(columns.values())
 
 
@@ -79,12 +97,14 @@ def _as_times(t: ArrayLike, allow_negative: bool = False) -> np.ndarray:
     return times
 
 
+@_times_as_value
 def gamma_density(t: ArrayLike, shape: ArrayLike, rate: ArrayLike, norm: bool = True) -> np.ndarray:
     """f(t) = t^(shape - 1) exp(-rate t), times rate^shape / Γ(shape) if `norm`; zero at t = 0."""
     shapes, rates = as_columns({"shape": shape, "rate": rate}, ("shape", "rate"))
     return gamma_values(_as_times(t), shapes, rates, norm)
 
 
+@_times_as_value
 def shifted_gamma_density(
     t: ArrayLike, shape: ArrayLike, rate: ArrayLike, shift: ArrayLike, norm: bool = True
 ) -> np.ndarray:
@@ -94,6 +114,7 @@ def shifted_gamma_density(
     return gamma_values(_as_times(t, allow_negative=True) - shifts, shapes, rates, norm)
 
 
+@_times_as_value
 def derivative_gamma_density(t: ArrayLike, shape: ArrayLike, rate: ArrayLike) -> np.ndarray:
     """f(t) ((shape - 1) / t - rate), the slope of the normalised density; zero at t = 0."""
     shapes, rates = as_columns({"shape": shape, "rate": rate}, ("shape", "rate"))

@@ -8,14 +8,29 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from neurodecon.errors import InputError, check_choice
-from neurodecon.hrf.densities import as_columns, finite_array, gamma_slopes, gamma_values
+from neurodecon.hrf.densities import (
+    BatchDimensionError,
+    as_columns,
+    finite_array,
+    gamma_slopes,
+    gamma_values,
+)
 
 HRF_SECONDS = 32.0
 _POSITIVE = ("delay", "dispersion", "undershoot", "u_dispersion")
 _NORMS: dict[str, Any] = {"sum": np.sum, "mean": np.mean, "max": np.max, "norm": np.linalg.norm}
+
+
+def _as_floats(values: np.ndarray, dtype: DTypeLike | None) -> np.ndarray:
+    try:
+        if np.dtype(dtype).kind == "f":
+            return values.astype(dtype, copy=False)
+    except TypeError:
+        pass
+    raise InputError(f"dtype must be float16, float32 or float64; got {dtype!r}.")
 
 
 class Impulse(ABC):
@@ -54,18 +69,24 @@ class Impulse(ABC):
             check_choice("A key of default_parameters", name, self.parameter_names)
 
     @property
+    def num_frames(self) -> int:
+        return int(self.duration / self.resolution + 1e-9)
+
+    @property
     def frames(self) -> np.ndarray:
         """The frames' times in seconds."""
-        count = int(self.duration / self.resolution + 1e-9)
-        return self.offset + np.arange(count) * self.resolution
+        return self.offset + np.arange(self.num_frames) * self.resolution
 
     @staticmethod
     @abstractmethod
     def evaluate(t: np.ndarray, *parameters: Any) -> np.ndarray:
         """The response at any times, unchecked and unscaled, for parameters in their order."""
 
-    def __call__(self, parameters: Any = None) -> np.ndarray:
-        """`parameters` is a DataFrame, or a mapping from names to numbers or vectors."""
+    def __call__(self, parameters: Any = None, dtype: DTypeLike | None = None) -> np.ndarray:
+        """`parameters` is a DataFrame, or a mapping from names to numbers or vectors.
+
+        `dtype` is the result's floating-point type; float64 by default.
+        """
         if parameters is not None and not hasattr(parameters, "keys"):
             raise InputError(
                 f"parameters must be a DataFrame or a mapping with the keys "
@@ -83,14 +104,14 @@ class Impulse(ABC):
         if hasattr(parameters, "index") and hasattr(parameters, "columns"):
             responses = np.broadcast_to(responses, (len(parameters), self.frames.size)).copy()
         if self.norm is None:
-            return responses
+            return _as_floats(responses, dtype)
         scale = _NORMS[self.norm](responses, axis=1, keepdims=True)
         if (scale == 0).any():
             raise InputError(
                 f"The response of row {np.argmax(scale == 0)} has a {self.norm} of zero over the "
                 "frames, and cannot be normalised. Check its parameters, or set norm=None."
             )
-        return responses / scale
+        return _as_floats(responses / scale, dtype)
 
 
 class ShiftedGammaImpulse(Impulse):
@@ -153,10 +174,17 @@ def convolve_impulse_response(signal: ArrayLike, impulse: ArrayLike) -> np.ndarr
         if values.ndim != 2 or not values.shape[1]:
             raise InputError(f"{name} must have shape (rows, frames); got {values.shape}.")
     if len(signals) != len(impulses):
-        raise InputError(
+        raise BatchDimensionError(
             f"signal has {len(signals)} rows and impulse has {len(impulses)}; expected one "
             "impulse response per row."
         )
     padded = np.pad(signals, ((0, 0), (impulses.shape[1] - 1, 0)), mode="edge")
     windows = np.lib.stride_tricks.sliding_window_view(padded, impulses.shape[1], axis=1)
     return np.einsum("rtl,rl->rt", windows, impulses[:, ::-1])
+
+
+def convolve_prf_impulse_response(
+    prf_response: ArrayLike, impulse_response: ArrayLike, dtype: DTypeLike | None = None
+) -> np.ndarray:
+    """`convolve_impulse_response` under prfmodel's names, with a result of type `dtype`."""
+    return _as_floats(convolve_impulse_response(prf_response, impulse_response), dtype)

@@ -134,3 +134,28 @@ def test_groups_are_few_and_close_to_their_members():
     unit = hrfs / np.linalg.norm(hrfs, axis=1, keepdims=True)
     assert np.linalg.norm(means[assignment] - unit, axis=1).max() < 0.05
     assert len(group_hrfs(hrfs[[0, 0, 900]] * [[1], [5], [1]])[0]) == 2
+
+
+def test_prfmodels_names():
+    model = hrf.TwoGammaImpulse(resolution=0.5)
+    impulses = model(TABLE, dtype="float32")
+    assert (impulses.dtype, impulses.shape) == (np.float32, (2, model.num_frames))
+    assert model.num_frames == 64
+    found = hrf.convolve_prf_impulse_response(
+        prf_response=np.eye(2, 70, 1), impulse_response=impulses, dtype="float32"
+    )
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found[0, 1:65], impulses[0])
+    for density, more in (
+        (hrf.gamma_density, {}),
+        (hrf.derivative_gamma_density, {}),
+        (hrf.shifted_gamma_density, {"shift": 1}),
+    ):
+        expected = density(TIMES, 6, 1, **more)
+        np.testing.assert_array_equal(density(value=TIMES, shape=6, rate=1, **more), expected)
+    with pytest.raises(hrf.BatchDimensionError, match="3 rows"):
+        hrf.convolve_prf_impulse_response(np.eye(3), impulses)
+    with pytest.raises(hrf.BatchDimensionError):
+        hrf.gamma_density(TIMES, [5, 6], [1, 1, 1])
+    with pytest.raises(InputError, match="dtype"):
+        model(TABLE, dtype=int)
