@@ -1,7 +1,7 @@
 """The families of HRFs that can be fitted, each with a weak Gaussian prior and bounds."""
 
 from abc import ABC, abstractmethod
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
@@ -10,6 +10,7 @@ from neurodecon.errors import check_choice
 from neurodecon.hrf import impulse
 from neurodecon.hrf.curves import CURVE_STEP, CURVE_TIMES, canonical_curve, describe_curves, peak_of
 from neurodecon.hrf.regressors import N_SPLINES, NODES, SPLINES, spline_projector
+from neurodecon.hrf.remarks import LATE_PEAK, WIDE_ERROR, Remark
 
 _IMPULSES: dict[str, type[impulse.Impulse]] = {
     "two-gamma": impulse.TwoGammaImpulse,
@@ -21,9 +22,9 @@ MODELS = (*_IMPULSES, "fir")
 
 # The canonical value, the prior's standard deviation around it, and the bounds.
 PRIORS = {
-    "delay": (6.0, 2.0, 2.5, 12.0),
+    "delay": (6.0, 2.0, 2.5, 18.0),
     "dispersion": (1.0, 0.4, 0.25, 2.0),
-    "undershoot": (16.0, 3.0, 9.0, 26.0),
+    "undershoot": (16.0, 3.0, 9.0, 30.0),
     "u_dispersion": (1.0, 0.4, 0.4, 3.0),
     "ratio": (1 / 6, 0.15, 0.0, 0.8),
     "weight_deriv": (0.0, 0.7, -2.0, 2.0),
@@ -36,6 +37,7 @@ _GRID: dict[str, tuple[float, ...]] = {
     "ratio": (1 / 6, 0.4),
 }
 _DIFFERENCE_STEP = 1e-6
+_ERROR_STEP = 0.2  # standard errors over which a measure's slope is taken
 # The free curve's penalty on squared curvature at its start, in s³. It is stiffer later on.
 _FIR_STIFFNESS = 120.0
 
@@ -50,6 +52,9 @@ class Family(ABC):
     lower: np.ndarray
     upper: np.ndarray
     grid: np.ndarray  # coordinates that cover the plausible shapes
+    # A precision that holds a curve's size, where the family has one. Amplitudes can undo it, and a
+    # prior that is learnt without this would let all curves shrink to nothing in order to agree.
+    gauge: np.ndarray | float = 0.0
 
     @property
     def size(self) -> int:
@@ -66,12 +71,42 @@ class Family(ABC):
     def parameters(self, u: np.ndarray) -> dict[str, np.ndarray]:
         return {}
 
-    def describe(self, u: np.ndarray, fallback: np.ndarray) -> dict[str, np.ndarray]:
-        """What every method reports. Rows marked in `fallback` get the canonical HRF."""
-        curves = self.curves(u, CURVE_TIMES)
-        curves[fallback] = canonical_curve()
+    def on_bound(self, u: np.ndarray) -> np.ndarray:
+        return ((u <= self.lower + 1e-6) | (u >= self.upper - 1e-6)).any(axis=1)
+
+    def _measure(self, u: np.ndarray, axes: np.ndarray) -> dict[str, np.ndarray]:
+        """The curves and their measures, with errors from (rows, k, size) of independent ones."""
+        measures = describe_curves(self.curves(u, CURVE_TIMES))
+        variances = {key: np.zeros(values.shape) for key, values in measures.items()}
+        for axis in axes.transpose(1, 0, 2):
+            moved = np.clip(u + _ERROR_STEP * axis, self.lower - 0.3, self.upper + 0.3)
+            for key, values in describe_curves(self.curves(moved, CURVE_TIMES)).items():
+                variances[key] += ((values - measures[key]) / _ERROR_STEP) ** 2
+        return measures | {f"{key}_se": np.sqrt(values) for key, values in variances.items()}
+
+    @cached_property
+    def _unknown(self) -> dict[str, np.ndarray]:
+        """The canonical HRF, with the prior's spread as its errors."""
+        prior = self._measure(np.zeros((1, self.size)), np.eye(self.size)[None])
+        return prior | describe_curves(canonical_curve()[None])
+
+    def describe(
+        self, u: np.ndarray, axes: np.ndarray, fallback: np.ndarray, on_bound: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """What every method reports. Rows marked in `fallback` get the canonical HRF.
+
+        The covariance of a row of u is axesᵀ axes.
+        """
+        results = {key: np.repeat(values, len(u), -1) for key, values in self._unknown.items()}
+        if not fallback.all():
+            for key, values in self._measure(u[~fallback], axes[~fallback]).items():
+                results[key][..., ~fallback] = values
+        late, wide = results["time_to_peak"] > LATE_PEAK, results["time_to_peak_se"] > WIDE_ERROR
+        remark = np.select(
+            [fallback, on_bound, late, wide], [0, Remark.ON_BOUND, Remark.LATE, Remark.UNCERTAIN]
+        )
         parameters = self.parameters(np.where(fallback[:, None], 0.0, u))
-        return describe_curves(curves) | parameters | {"fallback": fallback}
+        return results | parameters | {"fallback": fallback, "remark": remark}
 
 
 class Parametric(Family):
@@ -118,6 +153,8 @@ class FreeCurve(Family):
         shapes = family("two-gamma")
         departures = shapes.curves(shapes.grid, CURVE_TIMES) - canonical_curve()
         modes = self._modes @ SPLINES(CURVE_TIMES).T
+        growth = modes @ canonical_curve() / (canonical_curve() ** 2).sum()
+        self.gauge = np.outer(growth, growth) / 0.02**2
         ridge = 1e-3 * np.eye(self.size)
         self.grid = np.linalg.solve(modes @ modes.T + ridge, modes @ departures.T).T
 
@@ -135,9 +172,9 @@ def family(model: str) -> Family:
 
 
 @cache
-def common_shapes() -> np.ndarray:
-    """Spline coefficients, (splines, 3), of three curves that span most plausible HRFs."""
+def common_shapes(count: int = 3) -> np.ndarray:
+    """Spline coefficients, (splines, count), of curves that span most plausible HRFs."""
     shapes = family("two-gamma")
     weights = np.exp(-(shapes.grid**2).sum(axis=1, keepdims=True) / 4)
-    leading = np.linalg.svd(weights * shapes.curves(shapes.grid, CURVE_TIMES), False)[0][:, :3]
+    leading = np.linalg.svd(weights * shapes.curves(shapes.grid, CURVE_TIMES), False)[0][:, :count]
     return (weights * shapes.curves(shapes.grid, NODES) @ spline_projector()).T @ leading

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
+from sklearn.utils.validation import validate_data
 
 from neurodecon.errors import InputError
 from neurodecon.hrf.curves import CURVE_TIMES
@@ -15,19 +16,24 @@ from neurodecon.hrf.families import family
 from neurodecon.hrf.stimuli import Stimuli
 from neurodecon.limits import MAX_SCANS, MAX_TR_SECONDS, MIN_SCANS
 from neurodecon.models.base import check_series, warn_unconverged
-from neurodecon.parallel import blocks, thread_map
-from neurodecon.solvers.hrf.blind import BlindModel
+from neurodecon.parallel import blocks, single_threaded_blas, thread_map
+from neurodecon.solvers.hrf.blind import BlindModel, RestRun
 from neurodecon.solvers.hrf.events import EventModel, TaskRun
+from neurodecon.solvers.shrinkage import sample_of
+from neurodecon.solvers.whitening import orthonormal
 
 _BLOCK_WIDTH = 1024
+
+
+def is_run_list(X: Any) -> bool:
+    return isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) == 2
 
 
 def check_runs(X: Any, tr: float) -> list[np.ndarray]:
     """One run of (scans, series), or a list of such arrays with the same series."""
     if not 0.01 <= tr <= MAX_TR_SECONDS:
         raise InputError(f"tr must be in seconds, from 0.01 to {MAX_TR_SECONDS:g}; got {tr}.")
-    is_list = isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) == 2
-    runs = [check_series(run) for run in (X if is_list else [X])]
+    runs = [check_series(run) for run in (X if is_run_list(X) else [X])]
     for run in runs:
         if not MIN_SCANS <= len(run) <= MAX_SCANS:
             raise InputError(
@@ -40,21 +46,56 @@ def check_runs(X: Any, tr: float) -> list[np.ndarray]:
     return runs
 
 
-def baseline(run: np.ndarray) -> np.ndarray:
-    """The nuisance basis of a run that has only a mean."""
-    return np.full((len(run), 1), len(run) ** -0.5)
+def _nuisance(n_scans: int, tr: float, high_pass: float, confounds: Any) -> np.ndarray:
+    """An orthonormal basis of the mean, the slow cosines and the confounds."""
+    count = int(2 * n_scans * tr / high_pass) if high_pass else 0
+    columns = np.cos(np.pi / n_scans * np.outer(np.arange(n_scans) + 0.5, range(count + 1)))
+    if confounds is not None:
+        values = check_series(confounds, "confounds")
+        if len(values) != n_scans:
+            raise InputError(f"confounds have {len(values)} rows, and X has {n_scans} scans.")
+        values = values[:, np.ptp(values, axis=0) > 0]
+        columns = np.hstack([columns, (values - values.mean(axis=0)) / values.std(axis=0)])
+    basis = orthonormal(columns)
+    if n_scans - basis.shape[1] < MIN_SCANS / 2:
+        raise InputError(
+            f"high_pass and confounds take {basis.shape[1]} of the {n_scans} degrees of freedom. "
+            "Lengthen high_pass, or give fewer confounds."
+        )
+    return basis
 
 
 class FittedCurves(BaseEstimator):
-    """The attributes that all estimators of HRFs have."""
+    """What all estimators of HRFs share."""
 
+    tr: float
     model: str
+    high_pass: float = 0.0  # estimators that were pickled without it
+
+    def _prepare(self, X: Any, confounds: Any) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The runs, and each one's nuisance basis."""
+        runs = check_runs(X, self.tr)
+        for index, (given, run) in enumerate(zip(X if is_run_list(X) else [X], runs, strict=True)):
+            named = given if isinstance(given, pd.DataFrame) else run
+            validate_data(self, named, skip_check_array=True, reset=index == 0)
+        if self.high_pass and not self.high_pass > 2 * self.tr:
+            raise InputError(
+                f"high_pass is a period in seconds, above twice the TR, or 0; got {self.high_pass}."
+            )
+        if not is_run_list(X) or confounds is None:
+            confounds = [confounds] * len(runs)
+        elif not isinstance(confounds, list | tuple) or len(confounds) != len(runs):
+            raise InputError(f"X has {len(runs)} runs; give a list with the confounds of each.")
+        pairs = zip(runs, confounds, strict=True)
+        return runs, [_nuisance(len(run), self.tr, self.high_pass, own) for run, own in pairs]
 
     def _keep(self, results: dict[str, np.ndarray]) -> None:
         self.hrf_, self.times_ = results["hrf_curve"], CURVE_TIMES.copy()
         self.time_to_peak_, self.fwhm_ = results["time_to_peak"], results["fwhm"]
         self.amplitude_, self.r2_ = results["amplitude"], results["r2"]
-        self.fallback_ = results["fallback"]
+        self.time_to_peak_se_, self.fwhm_se_ = results["time_to_peak_se"], results["fwhm_se"]
+        self.hrf_se_, self.fallback_ = results["hrf_curve_se"], results["fallback"]
+        self.status_ = np.maximum(results["remark"], 1)
         parameters = {name: results[name] for name in family(self.model).parameter_names}
         self.params_ = pd.DataFrame(parameters, index=range(self.r2_.size))
 
@@ -83,9 +124,10 @@ def _stimuli(events: Any, run_end: float) -> Stimuli:
 
 
 class HRFEstimator(FittedCurves):
-    """Fit y = Σ_c a_c (events_c * h) + mean + AR(1) noise, with one HRF h per series.
+    """Fit y = Σ_c a_c (events_c * h) + drifts and confounds + noise, with one HRF h per series.
 
-    Without events, h is found blindly from the series' own sparse events.
+    Without events, h is found blindly from the series' own sparse events. Where 16 or more series
+    respond, each estimate is shrunk towards their mean.
 
     Parameters
     ----------
@@ -95,12 +137,16 @@ class HRFEstimator(FittedCurves):
     n_folds : with events, 2 or more also gives the held-out R², from this many folds.
     random_state : seeds the blind fit; None draws a new seed at each fit.
     n_jobs : threads; None uses every available CPU.
+    high_pass : drifts slower than this many seconds are removed; 0 removes only the mean.
 
     Attributes
     ----------
     hrf_ : (times, series), with a peak of 1.
     times_ : (times,) seconds.
     time_to_peak_, fwhm_ : (series,) seconds.
+    hrf_se_, time_to_peak_se_, fwhm_se_ : their standard errors.
+    status_ : (series,) 1, or a code of `neurodecon.hrf.remarks.Remark`, such as 7 on a bound.
+    n_features_in_, feature_names_in_ : the series and, after fitting DataFrames, their names.
     params_ : DataFrame with a row per series and a column per parameter; fir has none.
     amplitude_ : (series,) the response's peak in the data's units.
     r2_ : (series,)
@@ -117,6 +163,7 @@ class HRFEstimator(FittedCurves):
         n_folds: int = 0,
         random_state: int | np.random.RandomState | None = 0,
         n_jobs: int | None = None,
+        high_pass: float = 0.0,
     ) -> None:
         self.tr = tr
         self.model = model
@@ -124,32 +171,43 @@ class HRFEstimator(FittedCurves):
         self.n_folds = n_folds
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.high_pass = high_pass
 
-    def _event_model(self, runs: list[np.ndarray], events: Any) -> EventModel:
+    def _event_model(self, nuisances: list[np.ndarray], events: Any) -> EventModel:
         tables = events if isinstance(events, list | tuple) else [events]
-        if len(tables) != len(runs):
-            raise InputError(f"X has {len(runs)} runs and events {len(tables)}; give one for each.")
-        most = min(map(len, runs))
+        if len(tables) != len(nuisances):
+            raise InputError(
+                f"X has {len(nuisances)} runs and events {len(tables)}; give one for each."
+            )
+        most = min(map(len, nuisances))
         if self.n_folds != 0 and not 2 <= self.n_folds <= most:
             raise InputError(f"n_folds must be 0, or from 2 to {most}; got {self.n_folds}.")
         tasks = []
-        for run, table in zip(runs, tables, strict=True):
-            times = finite_array("start_time", self.start_time) + np.arange(len(run)) * self.tr
-            tasks.append(TaskRun(times, baseline(run), _stimuli(table, times[-1] + self.tr)))
+        for nuisance, table in zip(nuisances, tables, strict=True):
+            times = finite_array("start_time", self.start_time) + np.arange(len(nuisance)) * self.tr
+            tasks.append(TaskRun(times, nuisance, _stimuli(table, times[-1] + self.tr)))
         return EventModel(tasks, self.model, n_folds=self.n_folds)
 
-    def fit(self, X: ArrayLike | list[ArrayLike], events: Any = None) -> Self:
-        """Fit (scans, series) and a BIDS-style DataFrame, or lists of both for several runs."""
-        runs = check_runs(X, self.tr)
+    def fit(
+        self, X: ArrayLike | list[ArrayLike], events: Any = None, confounds: Any = None
+    ) -> Self:
+        """Fit (scans, series), with a BIDS-style DataFrame of events and (scans, k) confounds.
+
+        For several runs, each is a list.
+        """
+        runs, nuisances = self._prepare(X, confounds)
         model: EventModel | BlindModel
         if events is not None:
-            model = self._event_model(runs, events)
+            model = self._event_model(nuisances, events)
         else:
             seed = self.random_state
             if not isinstance(seed, int | np.integer):
                 seed = check_random_state(seed).randint(2**31)
-            model = BlindModel([(self.tr, baseline(run)) for run in runs], self.model, int(seed))
+            rests = [RestRun(self.tr, basis, np.ones(len(basis), bool)) for basis in nuisances]
+            model = BlindModel(rests, self.model, int(seed))
         data = runs[0] if len(runs) == 1 else np.concatenate(runs)
+        with single_threaded_blas():
+            model.learn(data[:, sample_of(data.shape[1])])
         parts = thread_map(
             lambda part: model.fit(data[:, part]), blocks(data.shape[1], _BLOCK_WIDTH), self.n_jobs
         )

@@ -18,25 +18,28 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_POINTS = 5000
+_HALF_BAND = 1.645  # standard errors
 
 
 def curves(
     times: np.ndarray,
     canonical: np.ndarray,
     fitted: np.ndarray,
-    examples: dict[str, np.ndarray],
+    examples: dict[str, tuple[np.ndarray, np.ndarray]],
     peaks: np.ndarray,
     noun: str,
 ) -> "Figure":
-    """The spread of (times, series) curves, a few of them by name, and the times to peak."""
+    """The spread of (times, series) curves, a few with their errors, and the times to peak."""
     figure, axes = new_figure(1, 3, 3.4)
     spread, named, histogram = axes[0]
     low, median, high = np.percentile(fitted, [10, 50, 90], axis=1)
     spread.fill_between(times, low, high, color=BLUE, alpha=0.25, linewidth=0, label="10 to 90%")
     spread.plot(times, median, color=BLUE, label="Median")
-    for colour, (name, curve) in zip(PALETTE, examples.items(), strict=False):
+    for colour, (name, (curve, error)) in zip(PALETTE, examples.items(), strict=False):
+        low, high = curve - _HALF_BAND * error, curve + _HALF_BAND * error
+        named.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
         named.plot(times, curve, color=colour, label=literal(name[:24]))
-    for axis, title in ((spread, f"All responsive {noun}"), (named, "The best fitted")):
+    for axis, title in ((spread, f"All responsive {noun}"), (named, "Examples, with 90% bands")):
         axis.plot(times, canonical, "--", color="#222222", linewidth=1, label="Canonical")
         axis.axhline(0, color=GREY, linewidth=0.5)
         axis.set(xlabel="Time after the event (s)", ylabel="Response (peak = 1)", xlim=(0, 32))

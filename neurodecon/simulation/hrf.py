@@ -10,6 +10,28 @@ from neurodecon.simulation.files import save_json, save_table, save_volume, star
 from neurodecon.solvers.noise import ar_noise
 
 _FINE_STEP = 0.01
+NOISES = ("white", "AR", "AR + white", "1/f")
+
+
+def simulate_noise(
+    rng: np.random.Generator, kind: str, shape: tuple[int, int], tr: float
+) -> np.ndarray:
+    """Of variance 1. AR has a memory of 2 s alone, and of 10 s beside as much white noise."""
+    if kind == "1/f":
+        spectrum = np.fft.rfft(rng.normal(size=(2 * shape[0], shape[1])), axis=0)
+        spectrum /= np.sqrt(np.maximum(np.arange(len(spectrum)), 1))[:, None]
+        noise = np.fft.irfft(spectrum, axis=0)[: shape[0]]
+        return noise / noise.std()
+    if kind == "AR + white":
+        return (ar_noise(rng, shape, np.exp(-tr / 10)) + rng.normal(size=shape)) / np.sqrt(2)
+    return ar_noise(rng, shape, {"white": 0.0, "AR": np.exp(-tr / 2)}[kind])
+
+
+def simulate_motion(rng: np.random.Generator, n_scans: int) -> np.ndarray:
+    """(scans, 24): six random walks, their steps, and the squares of both."""
+    steps = rng.normal(size=(n_scans, 6))
+    both = np.hstack([np.cumsum(steps, axis=0), steps])
+    return np.hstack([both, both**2])
 
 
 def true_hrf(times: np.ndarray, peaks: np.ndarray, stretch: bool = True) -> np.ndarray:

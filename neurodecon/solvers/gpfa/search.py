@@ -1,15 +1,18 @@
 """The search for the parameters of hemodynamic GPFA: L-BFGS, from a factor analysis."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
 from scipy.special import chdtri
 
-from neurodecon.hrf.curves import CURVE_TIMES, canonical_curve
+from neurodecon.hrf.curves import CURVE_TIMES, canonical_curve, peak_of
 from neurodecon.hrf.families import Family
 from neurodecon.solvers.gpfa.likelihood import Whittle
 from neurodecon.solvers.gpfa.posterior import Parameters
+from neurodecon.solvers.noise_model import colours
+from neurodecon.solvers.shrinkage import Prior
 
 LONGEST_TIMESCALE = 30.0  # seconds
 _SHORTEST_TIMESCALE = 0.4  # scans; a shorter one looks the same
@@ -21,11 +24,13 @@ _FALSE_RESPONSE_RATE = 0.001
 _LEAST_GAIN = 0.01
 # The search ends when this many iterations together raise the log posterior by less than this.
 _PATIENCE, _LEAST_PROGRESS = 25, 0.1
+_WHITE_MARGIN = 4.0  # log-likelihood that coloured noise must gain over white noise
 
 
-class _Solution(NamedTuple):
+class Solution(NamedTuple):
     model: Parameters
     u: np.ndarray
+    levels: np.ndarray  # of each region's noise
     trace: list[float]
     converged: bool
 
@@ -44,7 +49,14 @@ def _factor_analysis(covariance: np.ndarray, n_latents: int) -> tuple[np.ndarray
     return loadings, noise
 
 
-def _start(whittle: Whittle, n_latents: int, tr: float) -> Parameters:
+def coloured(whittle: Whittle, levels: np.ndarray, tr: float) -> Whittle:
+    shapes = colours(whittle.angles, tr)[levels].T
+    return Whittle(whittle.coefficients, whittle.angles, whittle.n_lags, shapes)
+
+
+def first_guess(
+    whittle: Whittle, shapes: Family, n_latents: int, tr: float, levels: np.ndarray
+) -> Solution:
     """Factors, turned to differ most in smoothness, with the timescale that suits each."""
     data = whittle.coefficients
     loadings, noise = _factor_analysis((data.conj().T @ data).real / len(data), n_latents)
@@ -56,11 +68,13 @@ def _start(whittle: Whittle, n_latents: int, tr: float) -> Parameters:
     candidates = np.geomspace(max(1 / tr, 0.5), 12 / tr + 0.5, 16)
     spectra = whittle.latent_spectra(candidates)[0] * whittle.gains(kernel[None])
     variances = spectra.mean(axis=0)
-    shapes = spectra / variances + 0.1
-    costs = np.log(shapes).sum(axis=0)[:, None] + (1 / shapes).T @ np.abs(scores @ turn) ** 2
+    expected = spectra / variances + 0.1
+    costs = np.log(expected).sum(axis=0)[:, None] + (1 / expected).T @ np.abs(scores @ turn) ** 2
     best = costs.argmin(axis=0)
     kernels = np.tile(kernel, (len(noise), 1))
-    return Parameters(loadings @ turn / np.sqrt(variances[best]), kernels, noise, candidates[best])
+    noise /= colours(whittle.angles, tr).mean(axis=1)[levels]
+    model = Parameters(loadings @ turn / np.sqrt(variances[best]), kernels, noise, candidates[best])
+    return Solution(model, np.zeros((len(noise), shapes.size)), levels, [], False)
 
 
 def _timing(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,17 +94,25 @@ class _Problem:
     """
 
     def __init__(
-        self, whittle: Whittle, shapes: Family, start: Parameters, tr: float, anchored: np.ndarray
+        self,
+        whittle: Whittle,
+        shapes: Family,
+        guess: Solution,
+        tr: float,
+        anchored: np.ndarray,
+        priors: Sequence[Prior],
     ) -> None:
-        self._shares = (
-            anchored / anchored.sum()
-            if anchored.any()
-            else np.full(anchored.size, 1 / anchored.size)
-        )
-        self._whittle, self._family, self._n_regions = whittle, shapes, len(start.noise)
+        start, u = guess.model, guess.u
+        self._shares = anchored / anchored.sum() if anchored.any() else np.full(len(u), 1 / len(u))
+        self._whittle, self._family = whittle, shapes
+        self._means = np.array([prior.mean for prior in priors])
+        self._precisions = np.array([prior.precision for prior in priors])
         self._times = np.concatenate([np.arange(whittle.n_lags) * tr, _ANCHOR_TIMES])
-        self._anchor = _timing(canonical_curve(_ANCHOR_TIMES)[None])[0][0]
-        u = np.zeros((self._n_regions, shapes.size))
+        # By as much as the stand-in misses the true peaks at the start, the anchor is moved.
+        missed = (
+            _timing(shapes.curves(u, _ANCHOR_TIMES))[0] - peak_of(shapes.curves(u, CURVE_TIMES))[0]
+        )
+        self._anchor = peak_of(canonical_curve()[None])[0][0] + missed @ self._shares
         mixing = np.eye(start.timescales.size)
         parts = start.loadings, mixing, u, np.log(start.noise), np.log(start.timescales)
         self._shapes = [part.shape for part in parts]
@@ -110,9 +132,11 @@ class _Problem:
         whittle, origin = self._whittle, np.zeros((1, self._family.size))
         spectra, lags = whittle.latent_spectra(start.timescales)[0], self._times[: whittle.n_lags]
         slopes = self._family.jacobian(origin, lags, self._family.curves(origin, lags))[0]
-        by_loading = 2 * whittle.gains(start.kernels).T @ spectra / start.noise[:, None]
-        by_shape = 2 * start.loadings**2 @ spectra.T @ whittle.gains(slopes) / start.noise[:, None]
-        return by_loading, 2 * len(spectra), by_shape + 1, len(spectra), len(spectra) / 2
+        weights = 2 / (start.noise * whittle.colours)
+        by_loading = (whittle.gains(start.kernels) * weights).T @ spectra
+        by_shape = (start.loadings**2 @ spectra.T * weights.T) @ whittle.gains(slopes)
+        by_shape += np.einsum("rii->ri", self._precisions)
+        return by_loading, 2 * len(spectra), by_shape, len(spectra), len(spectra) / 2
 
     def _split(self, x: np.ndarray) -> list[np.ndarray]:
         parts = zip(np.split(x / self._scale, self._ends), self._shapes, strict=True)
@@ -132,19 +156,65 @@ class _Problem:
         stray = (timing @ self._shares - self._anchor) / _ANCHOR_SECONDS
         by_curve *= self._shares[:, None] * stray / _ANCHOR_SECONDS
         by_curve = np.hstack([gradient.kernels, by_curve])
-        by_u = (self._family.jacobian(u, self._times, curves) @ by_curve[:, :, None])[:, :, 0] + u
+        by_u = (self._family.jacobian(u, self._times, curves) @ by_curve[:, :, None])[:, :, 0]
+        restoring = np.einsum("rij,rj->ri", self._precisions, u - self._means)
         unmixed, mixing = self._split(x)[:2]
         by_loadings = gradient.loadings @ mixing.T, unmixed.T @ gradient.loadings
-        slopes = self._join(*by_loadings, by_u, gradient.noise, gradient.timescales)
-        return costs.sum() + ((u**2).sum() + stray**2) / 2, slopes / self._scale
+        slopes = self._join(*by_loadings, by_u + restoring, gradient.noise, gradient.timescales)
+        penalty = (restoring * (u - self._means)).sum() + stray**2
+        return costs.sum() + penalty / 2, slopes / self._scale
 
 
-def _responds(whittle: Whittle, model: Parameters) -> np.ndarray:
+def is_explained(whittle: Whittle, found: Solution, tr: float) -> np.ndarray:
     """Per region: do the latents explain more of it than they would of noise?"""
-    return whittle.evaluate(model).signal > chdtri(model.timescales.size + 2, _FALSE_RESPONSE_RATE)
+    signal = coloured(whittle, found.levels, tr).evaluate(found.model).signal
+    return signal > chdtri(found.model.timescales.size + 2, _FALSE_RESPONSE_RATE)
 
 
-def _solve(problem: _Problem, max_iter: int, progress: float) -> _Solution:
+def bounded(model: Parameters, tr: float) -> tuple[np.ndarray, np.ndarray]:
+    """Which regions' noise, and which timescales, are on a bound."""
+    short, long = model.timescales / _SHORTEST_TIMESCALE, model.timescales * tr / LONGEST_TIMESCALE
+    return model.noise < 1.01 * _LEAST_NOISE, (short < 1.02) | (long > 0.98)
+
+
+def recolour(whittle: Whittle, found: Solution, tr: float) -> Solution:
+    """With the level and size of each region's noise that are likeliest, given the others."""
+    whittle = coloured(whittle, found.levels, tr)
+    *_, residuals, leverage = whittle.condition(found.model)
+    power = np.abs(residuals / (1 - leverage)) ** 2 * whittle.colours
+    unknown = found.model.noise * whittle.colours * leverage / (1 - leverage)  # of the latents
+    table = colours(whittle.angles, tr)
+    sizes, costs = np.empty((2, len(table), power.shape[1]))
+    for level, colour in enumerate(table[:, :, None]):
+        size = (power / colour).mean(axis=0)
+        for _ in range(6):  # Fisher's scoring
+            weights = colour / (size * colour + unknown) ** 2
+            best = (weights * (power - unknown)).sum(axis=0) / (weights * colour).sum(axis=0)
+            size = np.clip(best, np.maximum(size / 10, _LEAST_NOISE), 2)
+        variance = size * colour + unknown
+        sizes[level], costs[level] = size, (np.log(variance) + power / variance).sum(axis=0)
+    costs[0] -= _WHITE_MARGIN
+    levels = costs.argmin(axis=0)
+    model = found.model._replace(noise=sizes[levels, np.arange(levels.size)])
+    return found._replace(model=model, levels=levels)
+
+
+def solve(
+    whittle: Whittle,
+    shapes: Family,
+    guess: Solution,
+    tr: float,
+    anchored: np.ndarray,
+    max_iter: int,
+    priors: Sequence[Prior] | None = None,
+) -> Solution:
+    """Search from `guess`: to the end if each region's prior is given, and else roughly.
+
+    Only responsive regions may be `anchored`. The others' HRFs would let the rest drift.
+    """
+    progress = _LEAST_PROGRESS * (1 if priors else 20)
+    priors = priors or [Prior.weak(shapes.size)]
+    problem = _Problem(coloured(whittle, guess.levels, tr), shapes, guess, tr, anchored, priors)
     trace: list[float] = []
 
     def has_settled() -> bool:
@@ -165,29 +235,35 @@ def _solve(problem: _Problem, max_iter: int, progress: float) -> _Solution:
         callback=record,
         options=options,
     )
-    return _Solution(*problem.unpack(result.x)[:2], trace, has_settled() or bool(result.success))
+    model, u, _ = problem.unpack(result.x)
+    return Solution(model, u, guess.levels, trace, has_settled() or bool(result.success))
 
 
-def solve_anchored(
-    whittle: Whittle, shapes: Family, n_latents: int, tr: float, max_iter: int
-) -> tuple[_Solution, np.ndarray]:
-    """The fit, and which regions respond.
-
-    Only those may hold the anchor. The others' HRFs can go anywhere, and would let the rest drift.
-    """
-    start = _start(whittle, n_latents, tr)
-    responds = _responds(whittle, start)
-    for _ in range(2):
-        anchored = responds
-        solution = _solve(_Problem(whittle, shapes, start, tr, anchored), max_iter, _LEAST_PROGRESS)
-        responds = _responds(whittle, solution.model)
-        if (responds == anchored).all():
-            break
-    return solution, responds
+def solve_roughly(
+    whittle: Whittle,
+    shapes: Family,
+    n_latents: int,
+    tr: float,
+    levels: np.ndarray,
+    anchored: np.ndarray,
+    max_iter: int,
+) -> Solution:
+    """Twice from the start: noise of the given levels may hold signal, and strand a timescale."""
+    for most in (min(max_iter, _PATIENCE), max_iter):
+        guess = first_guess(whittle, shapes, n_latents, tr, levels)
+        found = recolour(whittle, solve(whittle, shapes, guess, tr, anchored, most), tr)
+        levels = found.levels
+    return found
 
 
 def choose_latents(
-    whittle: Whittle, shapes: Family, most: int, tr: float, max_iter: int
+    whittle: Whittle,
+    shapes: Family,
+    most: int,
+    tr: float,
+    levels: np.ndarray,
+    anchored: np.ndarray,
+    max_iter: int,
 ) -> tuple[int, dict[int, float]]:
     """Add latents while they raise the likelihood of held-out frequencies."""
     is_held_out = np.arange(whittle.angles.size) % 4 == 2
@@ -195,10 +271,9 @@ def choose_latents(
     scores: dict[int, float] = {}
     best = 1
     for count in range(1, most + 1):
-        start = _start(training, count, tr)
-        problem = _Problem(training, shapes, start, tr, _responds(training, start))
-        model = _solve(problem, max_iter, 20 * _LEAST_PROGRESS).model
-        scores[count] = -float(held_out.evaluate(model).costs.sum())
+        found = solve_roughly(training, shapes, count, tr, levels, anchored, max_iter)
+        levels = found.levels
+        scores[count] = -float(coloured(held_out, levels, tr).evaluate(found.model).costs.sum())
         if scores[count] - scores[best] > _LEAST_GAIN * held_out.coefficients.size:
             best = count
         elif count > best + 1:

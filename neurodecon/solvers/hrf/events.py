@@ -1,8 +1,8 @@
-"""HRFs from known events: one per series, shared by conditions and runs, under AR(1) noise."""
+"""HRFs from known events: one per series, shared by conditions and runs."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,20 +13,15 @@ from neurodecon.hrf.impulse import HRF_SECONDS
 from neurodecon.hrf.regressors import N_SPLINES, event_regressors, event_response
 from neurodecon.hrf.stimuli import Stimuli, join_stimuli, separate_brief
 from neurodecon.parallel import blocks
-from neurodecon.solvers.hrf.shape import ShapeSolver, canonical_shape
-from neurodecon.solvers.whitening import (
-    AR_LEVELS,
-    Autocorrelation,
-    clear_nuisance,
-    orthonormal,
-    project_out,
-    run_slices,
-    whiten,
-)
+from neurodecon.solvers.hrf.shape import ShapeFit, ShapeSolver, canonical_shape
+from neurodecon.solvers.noise_model import Modes, NoiseFit, NoiseModel, Sampling
+from neurodecon.solvers.shrinkage import LEAST_SERIES, Prior, learn_prior, portions, shared_share
+from neurodecon.solvers.whitening import clear_nuisance, orthonormal, project_out, run_slices
 
 MAX_CONDITIONS = 64
 N_FOLDS = 4
-_BATCH_SERIES = 256
+_BATCH_SERIES, _BLOCK_SERIES = 256, 1024
+_TEACHERS = 400  # responsive series that the prior is learnt from, about
 
 
 @dataclass(frozen=True)
@@ -34,15 +29,25 @@ class TaskRun:
     times: np.ndarray  # of the scans, in seconds
     nuisance: np.ndarray  # (scans, k), orthonormal
     stimuli: Stimuli
+    kept: np.ndarray | None = None  # per scan, whether it has weight
 
 
 @dataclass(frozen=True)
 class _Level:
-    """The design at one autocorrelation."""
+    """The design at one level of the noise."""
 
-    nuisances: list[np.ndarray]  # whitened, orthonormal
-    regressors: np.ndarray  # whitened and cleared of the nuisance
+    regressors: np.ndarray  # (scans, conditions × splines), cleared of the nuisance and whitened
     solvers: list[ShapeSolver]  # of all scans, then without each fold
+
+
+class _Batch(NamedTuple):
+    """Series of one level of the noise."""
+
+    columns: np.ndarray
+    data: np.ndarray  # cleared of the nuisance
+    white: np.ndarray
+    noise: NoiseFit
+    design: _Level
 
 
 def split_conditions(
@@ -80,35 +85,44 @@ class EventModel:
         n_folds: int = 0,
     ) -> None:
         self._family = family(model)
-        chosen, others = split_conditions([r.stimuli.reaching(r.times) for r in runs], trial_types)
+        samplings = [Sampling.of(run.times, run.nuisance, run.kept) for run in runs]
+        self._kept = np.concatenate(
+            [np.ones(run.times.size, bool) if run.kept is None else run.kept for run in runs]
+        )
+        reaching = [run.stimuli.reaching(s.times) for run, s in zip(runs, samplings, strict=True)]
+        chosen, others = split_conditions(reaching, trial_types)
         pooled = join_stimuli(chosen)
         self.conditions: list[str] = np.unique(pooled.conditions).tolist()
         self.n_events = pooled.onsets.size
-        self._runs = run_slices([run.times.size for run in runs])
-        self._nuisances, parts = [], []
-        for run, own, other in zip(runs, chosen, others, strict=True):
-            nuisance = run.nuisance
-            if other.onsets.size:
-                extra = event_regressors(other, np.unique(other.conditions).tolist(), run.times)
-                extra = (extra @ common_shapes()).reshape(run.times.size, -1)
-                nuisance = orthonormal(np.hstack([nuisance, extra]))
-            self._nuisances.append(nuisance)
-            regressors = event_regressors(own, self.conditions, run.times)
-            parts.append(project_out(nuisance, regressors.reshape(run.times.size, -1)))
+        self._runs = run_slices([sampling.times.size for sampling in samplings])
+        samplings = list(map(_with_other_events, samplings, others))
+        self._nuisances, parts = [sampling.nuisance for sampling in samplings], []
+        for (times, _, nuisance), own in zip(samplings, chosen, strict=True):
+            regressors = event_regressors(own, self.conditions, times)
+            parts.append(project_out(nuisance, regressors.reshape(times.size, -1)))
         self._regressors = np.concatenate(parts)
         n_scans, n_conditions = len(self._regressors), len(self.conditions)
-        self._dof = n_scans - sum(nuisance.shape[1] for nuisance in self._nuisances)
-        if self._dof < 3 * n_conditions + 5:
+        dof = n_scans - sum(nuisance.shape[1] for nuisance in self._nuisances)
+        if dof < 3 * n_conditions + 5:
             raise InputError(
-                f"{n_conditions} conditions are too many for the {self._dof} degrees of freedom "
+                f"{n_conditions} conditions are too many for the {dof} degrees of freedom "
                 "that drifts and confounds leave. Merge trial types, or pool more runs."
             )
-        flexible = self._regressors.reshape(n_scans, -1, N_SPLINES) @ common_shapes()
-        self._noise = Autocorrelation(self._nuisances, flexible.reshape(n_scans, -1))
+        self._modes = Modes(samplings, 3 * n_conditions + 60)
+        self._coefficients = self._modes.transform(self._regressors)
+        columns = self._coefficients.reshape(self._modes.size, -1, N_SPLINES)
+        # What these shapes miss of a strong response would pass for noise at its frequencies.
+        n_shapes = 5 if self._modes.size >= 30 * n_conditions else 3
+        flexible = (columns @ common_shapes(n_shapes)).reshape(self._modes.size, -1)
+        canonical = columns @ canonical_shape()
+        changes = project_out(orthonormal(canonical), columns @ common_shapes()[:, 1])
+        self._noise = NoiseModel(self._modes, flexible, [canonical, changes])
         self._folds = self._make_folds(n_folds)
         self._trainable = [self._trainable_without(fold) for fold in self._folds]
         self._typical = [self._typical_response(pooled, name) for name in self.conditions]
         self._levels: dict[int, _Level] = {}
+        # Of all scans, then without each fold.
+        self._priors: list[Prior | None] = [None] * (1 + len(self._folds))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_levels": {}}
@@ -143,85 +157,133 @@ class EventModel:
         energy = (columns @ canonical_shape()) ** 2
         return np.repeat(energy[fold].sum(axis=0) < 0.8 * energy.sum(axis=0), N_SPLINES)
 
-    def _whitened(self, values: np.ndarray, level: int, bases: list[np.ndarray]) -> np.ndarray:
-        pairs = zip(self._runs, bases, strict=True)
-        parts = [project_out(basis, whiten(values[run], AR_LEVELS[level])) for run, basis in pairs]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
     def _level(self, level: int) -> _Level:
         if level not in self._levels:
-            bases = [np.linalg.qr(whiten(n, AR_LEVELS[level]))[0] for n in self._nuisances]
-            regressors = self._whitened(self._regressors, level, bases)
+            deviations = np.sqrt(self._noise.variances[level])[:, None]
+            regressors = self._modes.restore(self._coefficients / deviations)
             pairs = zip(self._folds, self._trainable, strict=True)
             parts = [regressors, *(np.delete(regressors, f, axis=0) * kept for f, kept in pairs)]
-            solvers = [
-                ShapeSolver(part.T @ part, self._dof * len(part) / len(regressors), self._family)
-                for part in parts
-            ]
-            self._levels[level] = _Level(bases, regressors, solvers)
+            dof = self._modes.size / len(regressors)
+            solvers = [ShapeSolver(part.T @ part, dof * len(part), self._family) for part in parts]
+            self._levels[level] = _Level(regressors, solvers)
         return self._levels[level]
 
     def _explained(
         self, data: np.ndarray, scans: Any, shapes: np.ndarray, amplitudes: np.ndarray
     ) -> np.ndarray:
         """By how much a fit lowers the sum of squares of these scans."""
-        weights = (amplitudes[:, :, None] * shapes[:, None]).reshape(len(amplitudes), -1)
-        fitted = self._regressors[scans] @ weights.T
+        fitted = self._regressors[scans] @ _weights(shapes, amplitudes).T
         return 2 * np.einsum("tv,tv->v", fitted, data[scans]) - np.einsum(
             "tv,tv->v", fitted, fitted
         )
 
-    def _held_out(self, data: np.ndarray, white: np.ndarray, design: _Level) -> np.ndarray:
-        """What the fitted and the canonical HRF explain of scans that they were not fitted to."""
-        explained = np.zeros((2, data.shape[1]))
-        parts = [_statistics(white[fold], design.regressors[fold]) for fold in self._folds]
-        canonical = canonical_shape()[None]
-        for index, (fold, solver) in enumerate(zip(self._folds, design.solvers[1:], strict=True)):
-            training = zip(*parts[:index], *parts[index + 1 :], strict=True)
-            products, squares = (np.sum(values, axis=0) for values in training)
-            products *= self._trainable[index].reshape(-1, N_SPLINES)
-            fit = solver.fit(products, squares)
-            explained[0] += self._explained(data, fold, fit.shapes, fit.amplitudes)
-            amplitudes = solver.canonical_amplitudes(products)
-            explained[1] += self._explained(data, fold, canonical, amplitudes)
-        return explained
+    def _batches(self, data: np.ndarray) -> Iterator[_Batch]:
+        data = data if self._kept.all() else data[self._kept]
+        for block in blocks(data.shape[1], _BLOCK_SERIES):
+            pairs = zip(self._runs, self._nuisances, strict=True)
+            cleared = np.concatenate([clear_nuisance(n, data[run, block]) for run, n in pairs])
+            coefficients = self._modes.transform(cleared)
+            noise = self._noise.fit(coefficients)
+            white = self._modes.restore(
+                coefficients / np.sqrt(self._noise.variances)[noise.levels].T
+            )
+            for level in np.unique(noise.levels).tolist():
+                members = np.flatnonzero(noise.levels == level)
+                for own in (members[part] for part in blocks(members.size, _BATCH_SERIES)):
+                    yield _Batch(
+                        *(block.start + own, cleared[:, own], white[:, own]),
+                        NoiseFit(*(values[..., own] for values in noise)),
+                        self._level(level),
+                    )
 
-    def _fit_batch(self, data: np.ndarray, level: int) -> dict[str, np.ndarray]:
-        design = self._level(level)
-        white = self._whitened(data, level, design.nuisances)
-        products, squares = _statistics(white, design.regressors)
-        fit = design.solvers[0].fit(products, squares)
+    def _solve(self, batch: _Batch) -> tuple[list[np.ndarray], list[ShapeFit]]:
+        """Xᵀy and the fit, of all scans and then without each fold."""
+        regressors = batch.design.regressors
+        parts = [
+            _statistics(batch.white[f], regressors[f])
+            for f in self._folds or [np.arange(len(regressors))]
+        ]
+        products, squares = ([np.sum(values, axis=0)] for values in zip(*parts, strict=True))
+        for index, trainable in enumerate(self._trainable):
+            training = zip(*parts[:index], *parts[index + 1 :], strict=True)
+            own_products, own_squares = (np.sum(values, axis=0) for values in training)
+            products.append(own_products * trainable.reshape(-1, N_SPLINES))
+            squares.append(own_squares)
+        problems = zip(batch.design.solvers, products, squares, self._priors, strict=True)
+        return products, [s.fit(xy, yy, batch.noise, prior) for s, xy, yy, prior in problems]
+
+    def learn(self, sample: np.ndarray) -> None:
+        """Learn how the HRFs vary among these series. Each fold learns from its training scans."""
+        self._priors = [None] * len(self._priors)
+        fits, residuals, count = [], [], 0
+        for portion in portions(sample, _TEACHERS):
+            for batch in self._batches(portion):
+                fits.append(self._solve(batch)[1])
+                fit = fits[-1][0]
+                fitted = batch.design.regressors @ _weights(fit.shapes, fit.amplitudes).T
+                signs = np.sign(fit.amplitudes.sum(axis=1))
+                residuals.append(((batch.white - fitted) * signs)[:, ~fit.fallback])
+                count += residuals[-1].shape[1]
+            if count >= _TEACHERS / 2:
+                break
+        if count < LEAST_SERIES:
+            return
+        shared = shared_share(np.hstack(residuals))
+        for index, parts in enumerate(zip(*fits, strict=True)):
+            fit = ShapeFit(*map(np.concatenate, zip(*parts, strict=True)))
+            precisions = np.linalg.inv(fit.covariances[~fit.fallback]) + self._family.gauge
+            self._priors[index] = learn_prior(fit.coordinates[~fit.fallback], precisions, shared)
+
+    @property
+    def shrinks(self) -> bool:
+        return self._priors[0] is not None
+
+    def _fit_batch(self, batch: _Batch) -> dict[str, np.ndarray]:
+        data, ((products, *training), (fit, *trained)) = batch.data, self._solve(batch)
         total = np.maximum(np.einsum("tv,tv->v", data, data), np.finfo(float).tiny)
         heights = np.array([(fit.shapes @ response).max(axis=1) for response in self._typical])
         amplitudes = fit.amplitudes.T * heights
         evidence = fit.amplitudes * np.einsum("vck,vk->vc", products, fit.shapes)
-        results = self._family.describe(fit.coordinates, fit.fallback) | {
+        axes = np.linalg.cholesky(fit.covariances).transpose(0, 2, 1)
+        results = self._family.describe(fit.coordinates, axes, fit.fallback, fit.on_bound) | {
             "amplitude": amplitudes[evidence.argmax(axis=1), np.arange(total.size)],
             "condition_amplitudes": amplitudes,
             "r2": self._explained(data, slice(None), fit.shapes, fit.amplitudes) / total,
             "converged": fit.converged,
         }
         if self._folds:
-            own, canonical = self._held_out(data, white, design) / total
-            results |= {"r2_held_out": own, "r2_canonical": canonical}
+            own, canonical = np.zeros((2, total.size))
+            folds = zip(self._folds, batch.design.solvers[1:], training, trained, strict=True)
+            for fold, solver, products, fit in folds:
+                own += self._explained(data, fold, fit.shapes, fit.amplitudes)
+                amplitudes = solver.canonical_amplitudes(products)
+                canonical += self._explained(data, fold, canonical_shape()[None], amplitudes)
+            results |= {"r2_held_out": own / total, "r2_canonical": canonical / total}
         return results
 
     def fit(self, data: np.ndarray) -> dict[str, np.ndarray]:
         """Fit (scans of all runs, series). The series are the last axis of every result."""
-        pairs = zip(self._runs, self._nuisances, strict=True)
-        parts = [clear_nuisance(nuisance, data[run]) for run, nuisance in pairs]
-        cleared = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        levels = self._noise.levels(cleared)
         results: dict[str, np.ndarray] = {}
-        for level in np.unique(levels).tolist():
-            members = np.flatnonzero(levels == level)
-            for columns in (members[part] for part in blocks(members.size, _BATCH_SERIES)):
-                for key, values in self._fit_batch(cleared[:, columns], level).items():
-                    if key not in results:
-                        shape = (*values.shape[:-1], levels.size)
-                        results[key] = np.empty(shape, values.dtype, order="F")
-                    results[key][..., columns] = values
+        for batch in self._batches(data):
+            for key, values in self._fit_batch(batch).items():
+                if key not in results:
+                    shape = (*values.shape[:-1], data.shape[1])
+                    results[key] = np.empty(shape, values.dtype, order="F")
+                results[key][..., batch.columns] = values
         return results
+
+
+def _with_other_events(run: Sampling, other: Stimuli) -> Sampling:
+    if not other.onsets.size:
+        return run
+    extra = event_regressors(other, np.unique(other.conditions).tolist(), run.times)
+    extra = (extra @ common_shapes()).reshape(run.times.size, -1)
+    return run._replace(nuisance=orthonormal(np.hstack([run.nuisance, extra])))
+
+
+def _weights(shapes: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    """(series, conditions × splines)."""
+    return (amplitudes[:, :, None] * shapes[:, None]).reshape(len(amplitudes), -1)
 
 
 def _statistics(white: np.ndarray, regressors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

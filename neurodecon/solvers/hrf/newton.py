@@ -1,4 +1,4 @@
-"""The compiled, bounded Gauss-Newton search of `hrf_shape`."""
+"""The compiled, bounded Gauss-Newton search of `shape`."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,6 @@ _RATIO, _ONSET, _WEIGHT, _VALUE = 4, 5, 6, 7
 # Keeps conditions that are absent or collinear at an amplitude of zero, or at equal shares.
 RIDGE = 1e-10
 LEAST_RSS = 1e-8  # of yᵀy; below it the splines' own error would decide
-_MAX_ITER = 200
 _TOLERANCE = 0.01  # log-probability that another step is expected to gain
 
 _log_density = inline(log_gamma_density)
@@ -197,16 +196,20 @@ def refine(
     lower: np.ndarray,
     upper: np.ndarray,
     gram: np.ndarray,
-    dof: float,
-    series: np.ndarray,
+    prior_mean: np.ndarray,
+    prior_precision: np.ndarray,
+    max_iter: int,
+    dof: np.ndarray,
     products: np.ndarray,
     squares: np.ndarray,
     u: np.ndarray,
     shapes: np.ndarray,
     amplitudes: np.ndarray,
+    precisions: np.ndarray,
+    costs: np.ndarray,
     converged: np.ndarray,
 ) -> None:
-    """Improve the rows `series` of the last four arrays, starting from `u`."""
+    """Fill the last six arrays, a row per series, starting from `u`."""
     size, n_conditions, n_splines = lower.size, gram.shape[0], gram.shape[2]
     values, sampled = np.empty(_VALUE), np.empty((_VALUE + 1, tables.nodes.size))
     curve = np.empty((size + 1, n_splines))
@@ -216,17 +219,22 @@ def refine(
     pull, curvature = np.empty(n_splines), np.empty((n_splines, n_splines))
     coupling, bent = np.empty((n_conditions, n_splines)), np.empty((size, n_splines))
     cross, matrix = np.empty((size, n_conditions)), np.empty((size, size))
-    trial, step = np.empty(size), np.empty(size)
-    for v in series:
+    trial, step, restoring = np.empty(size), np.empty(size), np.empty(size)
+    for v in range(len(u)):
         best, expected = np.inf, np.inf
         step.fill(0.0)
-        for _ in range(_MAX_ITER):
+        for _ in range(max_iter):
             for p in range(size):
                 trial[p] = min(max(u[v, p] + step[p], lower[p]), upper[p])
             spline_and_slopes(tables, trial, values, sampled, curve)
             explained = _solve_amplitudes(gram, products[v], shape, spread, factor, gains)
             rss = max(squares[v] - explained, 0.0) + LEAST_RSS * squares[v]
-            cost = (dof * math.log(rss) + _dot(trial, trial)) / 2
+            cost, weight = dof[v] * math.log(rss) / 2, dof[v] / rss
+            for p in range(size):
+                restoring[p] = _dot(prior_precision[p], trial) - _dot(
+                    prior_precision[p], prior_mean
+                )
+                cost += restoring[p] * (trial[p] - prior_mean[p]) / 2
             if not cost < best:
                 expected /= 3
                 for p in range(size):
@@ -245,9 +253,10 @@ def refine(
                     u[v, p] = trial[p]
                     _forward(factor, cross[p])
                     for q in range(p + 1):
-                        matrix[p, q] = (matrix[p, q] - _dot(cross[p], cross[q])) * dof / rss
-                    matrix[p, p] += 1.0
-                    step[p] = _dot(slopes[p], pull) * dof / rss - trial[p]
+                        matrix[p, q] = (matrix[p, q] - _dot(cross[p], cross[q])) * weight
+                        matrix[p, q] += prior_precision[p, q]
+                        precisions[v, p, q] = precisions[v, q, p] = matrix[p, q]
+                    step[p] = _dot(slopes[p], pull) * weight - restoring[p]
                     if trial[p] == (upper[p] if step[p] > 0 else lower[p]):
                         matrix[p, p] = 1e100  # holds it at its bound
                 _factor(matrix)
@@ -256,4 +265,4 @@ def refine(
                 _backward(matrix, step)
             if expected <= _TOLERANCE:
                 break
-        converged[v] = expected <= _TOLERANCE
+        costs[v], converged[v] = best, expected <= _TOLERANCE

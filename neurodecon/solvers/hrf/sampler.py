@@ -1,4 +1,4 @@
-"""The compiled sampler of `hrf_blind`: sparse events, AR(1) noise, and one HRF of a library.
+"""The compiled sampler of `blind`: sparse events, coloured noise, and one HRF of a library.
 
 Each candidate time holds an event with a small probability, and an event's magnitude is Gaussian
 around the series' typical one. Events and the HRF are drawn in turn. The noise and the events'
@@ -17,7 +17,6 @@ N_SWEEPS, N_WARM_UP = 64, 16
 _PRIOR_EVENTS, _RELATIVE_SPREAD = 3.0, 0.35
 _LEAST_SIZE = 3.5  # of the typical event, in noise deviations
 _LEAST_VARIANCE = 0.01  # of the series'; below it the grid of candidates would decide
-_LARGEST_RHO = 0.9
 _LONGEST_JUMP = 4  # places in the library
 
 
@@ -33,7 +32,10 @@ class Library(NamedTuple):
     log_prior: np.ndarray  # (hrfs,)
     canonical: int  # the HRF to start from
     nuisance: np.ndarray  # (k, scans), orthonormal
-    neighbours: np.ndarray  # (k, k): its products with the sum of its two neighbouring scans
+    filters: np.ndarray  # (levels, taps): each whitens one level of the noise
+    bands: np.ndarray  # (levels, taps): each filter's autocorrelation, the band of Σ⁻¹
+    nuisance_precisions: np.ndarray  # (levels, k, k)
+    first_level: int  # of the noise, to start from
     logistic: np.ndarray  # random numbers, many more than candidates; log odds must pass one
     rate: float  # the expected share of candidates that hold an event
     reach: int  # how many candidates apart two events may trade places
@@ -74,19 +76,37 @@ def _residual(
 
 
 @inline
-def _lagged_sums(residual: np.ndarray) -> tuple[float, float]:
-    """The sum of squares, and that of the neighbours' products."""
-    squares, products = residual[-1] ** 2, 0.0
-    for t in range(np.uint64(residual.size - 1)):
-        squares += residual[t] ** 2
-        products += residual[t] * residual[t + np.uint64(1)]
-    return squares + 1e-300, products
+def _lagged_sums(residual: np.ndarray, sums: np.ndarray) -> None:
+    """Fill `sums` with the sum of products at each lag, both ways."""
+    for lag in range(sums.size):
+        total = 0.0
+        for t in range(np.uint64(max(residual.size - lag, 0))):
+            total += residual[t] * residual[t + np.uint64(lag)]
+        sums[lag] = 2 * total if lag else total + 1e-300
 
 
 @inline
-def _innovations(sums: tuple[float, float], rho: float) -> float:
+def _innovations(library: Library, level: int, sums: np.ndarray) -> float:
     """Their sum of squares, from `_lagged_sums`."""
-    return (1 + rho**2) * sums[0] - 2 * rho * sums[1]
+    return _correlate(library.bands, level, 0, sums)
+
+
+@inline
+def _likeliest_level(library: Library, sums: np.ndarray) -> int:
+    best, least = 0, np.inf
+    for level in range(len(library.bands)):
+        squares = _innovations(library, level, sums)
+        if squares < least:
+            best, least = level, squares
+    return best
+
+
+@inline
+def _add_delayed(values: np.ndarray, weight: float, lag: int, out: np.ndarray) -> None:
+    """`lag` may be negative."""
+    source, target = np.uint64(max(-lag, 0)), np.uint64(max(lag, 0))
+    for t in range(np.uint64(max(values.size - abs(lag), 0))):
+        out[target + t] += weight * values[source + t]
 
 
 @inline
@@ -193,23 +213,18 @@ def _draw_pairs(
 
 @kernel
 def _draw_nuisance(
-    library: Library, rho: float, variance: float, residual: np.ndarray, series: np.ndarray
+    library: Library, level: int, variance: float, residual: np.ndarray, series: np.ndarray
 ) -> None:
     """Take a new draw of the nuisance out of both unpadded series."""
-    nuisance, last = library.nuisance, residual.size - 1
-    weighted = np.empty(residual.size)
-    for t in range(1, last):
-        weighted[t] = (1 + rho**2) * residual[t] - rho * (residual[t - 1] + residual[t + 1])
-    weighted[0] = residual[0] - rho * residual[1]
-    weighted[last] = residual[last] - rho * residual[last - 1]
+    nuisance, precisions = library.nuisance, library.nuisance_precisions[level]
+    weighted, n_taps = np.zeros(residual.size), library.bands.shape[1]
+    for lag in range(1 - n_taps, n_taps):
+        _add_delayed(residual, library.bands[level, abs(lag)], lag, weighted)
     changes = np.empty(len(nuisance))
     for k in range(changes.size):
-        pull, precision = _correlate(nuisance, k, 0, weighted), 0.0
-        for j in range(k + 1):
-            ends = nuisance[k, 0] * nuisance[j, 0] + nuisance[k, last] * nuisance[j, last]
-            precision = (1 + rho**2) * (j == k) - rho * library.neighbours[k, j] - rho**2 * ends
-            if j < k:
-                pull -= precision * changes[j]
+        pull, precision = _correlate(nuisance, k, 0, weighted), precisions[k, k]
+        for j in range(k):
+            pull -= precisions[k, j] * changes[j]
         changes[k] = (
             pull + math.sqrt(variance * precision) * np.random.standard_normal()
         ) / precision
@@ -221,22 +236,22 @@ def _draw_nuisance(
 def _whiten(
     responses: np.ndarray,
     residual: np.ndarray,
-    rho: float,
+    taps: np.ndarray,
     variance: float,
     atoms: np.ndarray,
     white: np.ndarray,
 ) -> None:
     n_phases, n_lags = atoms.shape
-    for t in range(np.uint64(residual.size - 1)):
-        white[t + np.uint64(1)] = residual[t + np.uint64(1)] - rho * residual[t]
-    white[n_lags] = residual[n_lags]
+    white.fill(0.0)
+    atoms.fill(0.0)
+    for lag in range(taps.size):
+        _add_delayed(residual[n_lags:-n_lags], taps[lag], lag, white[n_lags:-n_lags])
+        for phase in range(n_phases):
+            _add_delayed(responses[phase], taps[lag], lag, atoms[phase])
     # Unseen scans are drawn too, which spares the events any special case at the run's ends.
     for lag in range(n_lags):
         white[lag] = math.sqrt(variance) * np.random.standard_normal()
         white[-1 - lag] = math.sqrt(variance) * np.random.standard_normal()
-    for phase in range(n_phases):
-        for lag in range(1, n_lags):
-            atoms[phase, lag] = responses[phase, lag] - rho * responses[phase, lag - 1]
 
 
 @kernel
@@ -251,7 +266,7 @@ def sample_series(
     """Add each kept draw for the rows of `data`, whose variance is 1, to three arrays of zeros.
 
     `visits` counts each HRF, and `fitted` takes the responses. `totals` takes the number of
-    events, the sum of their heights, and the log-likelihood gained over AR(1) noise alone.
+    events and the sum of their heights.
     """
     n_hrfs, n_phases, n_lags = library.atoms.shape
     n_scans = data.shape[1]
@@ -260,18 +275,18 @@ def sample_series(
     white, atoms = np.zeros(series.size), np.zeros((n_phases, n_lags))
     sizes = np.zeros((n_scans + n_lags) * n_phases)
     places = np.empty(sizes.size, np.int64)
+    sums, new = np.empty(library.bands.shape[1]), np.empty(library.bands.shape[1])
     for v in range(len(data)):
         np.random.seed(seed)  # so that a series' result does not depend on the others
         for t in range(n_scans):
             series[n_lags + t] = data[v, t]
         sizes.fill(0.0)
-        events, hrf, rho = places[:0], library.canonical, 0.2
+        events, hrf, level = places[:0], library.canonical, library.first_level
         _residual(library.atoms[hrf], events, sizes, series, residual)
-        sums = _lagged_sums(residual[inside])
-        noise_alone = _innovations(sums, sums[1] / sums[0])
+        _lagged_sums(residual[inside], sums)
         for sweep in range(N_SWEEPS):
-            variance = max(_innovations(sums, rho) / n_scans, _LEAST_VARIANCE)
-            _whiten(library.atoms[hrf], residual, rho, variance, atoms, white)
+            variance = max(_innovations(library, level, sums) / n_scans, _LEAST_VARIANCE)
+            _whiten(library.atoms[hrf], residual, library.filters[level], variance, atoms, white)
             prior = _learn_prior(events, sizes, variance, library.rate)
             _draw_singly(atoms, prior, library.logistic, sizes, white)
             distance = 2 + sweep // 2 % (library.reach - 1) if sweep % 2 else 1
@@ -284,25 +299,26 @@ def sample_series(
 
             _residual(library.atoms[hrf], events, sizes, series, residual)
             if sweep % 3 == 0:
-                _draw_nuisance(library, rho, variance, residual[inside], series[inside])
-            sums = _lagged_sums(residual[inside])
+                _draw_nuisance(library, level, variance, residual[inside], series[inside])
+            _lagged_sums(residual[inside], sums)
             if sweep >= 3:  # until the events are found, their responses would pass for noise
-                rho = min(max(sums[1] / sums[0], -_LARGEST_RHO), _LARGEST_RHO)
+                level = _likeliest_level(library, sums)
             for _ in range(2):
                 jump = int(np.random.random() * 2 * _LONGEST_JUMP) - _LONGEST_JUMP
                 proposal = hrf + jump + (jump >= 0)
                 if 0 <= proposal < n_hrfs:
                     _residual(library.atoms[proposal], events, sizes, series, white)
-                    new = _lagged_sums(white[inside])
-                    odds = (_innovations(sums, rho) - _innovations(new, rho)) / (2 * variance)
+                    _lagged_sums(white[inside], new)
+                    odds = _innovations(library, level, sums) - _innovations(library, level, new)
+                    odds /= 2 * variance
                     odds += library.log_prior[proposal] - library.log_prior[hrf]
                     if np.random.random() < math.exp(min(odds, 0.0)):
-                        hrf, sums, residual, white = proposal, new, white, residual
+                        hrf, residual, white = proposal, white, residual
+                        sums, new = new, sums
                 visits[v, hrf] += sweep >= N_WARM_UP
             if sweep >= N_WARM_UP:
                 totals[v, 0] += count
                 for q in events:
                     totals[v, 1] += sizes[q] * library.heights[hrf]
-                totals[v, 2] += n_scans / 2 * math.log(noise_alone / _innovations(sums, rho))
                 for t in range(np.uint64(n_scans)):
                     fitted[v, t] += series[np.uint64(n_lags) + t] - residual[np.uint64(n_lags) + t]

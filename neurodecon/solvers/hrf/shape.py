@@ -5,28 +5,54 @@ With b(u) the spline coefficients of a family's curve, minimise over u and the a
     (n / 2) log ‖y - Σ_c a_c X_c b(u)‖² + ½‖u‖²
 
 within the family's bounds: first over a grid, by matrix products, then by Gauss-Newton steps.
+The last term is the weak prior. The search is repeated under the prior learnt from the run, and
+under one for late responses, and the results are averaged by their evidence.
 """
 
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import fdtrc, softmax
 
 from neurodecon.hrf.curves import canonical_curve
 from neurodecon.hrf.families import Family, Parametric
 from neurodecon.hrf.regressors import N_SPLINES, NODES, spline_projector
 from neurodecon.solvers.hrf.newton import LEAST_RSS, RIDGE, SLOTS, CurveTables, refine
+from neurodecon.solvers.noise_model import NoiseFit
+from neurodecon.solvers.shrinkage import Prior
 
 FALSE_RESPONSE_RATE = 0.001
+_MAX_ITER = 200
+# Where blood arrives late, as behind a stenosis: means and standard deviations.
+_LATE = {"delay": (13.0, 3.0), "dispersion": (0.7, 0.4), "undershoot": (23.0, 4.0)}
+_LATE_SHARE, _LATE_FROM = 0.01, 8.0  # it is tried where the delay is above this
 
 
 class ShapeFit(NamedTuple):
     coordinates: np.ndarray  # (series, family.size)
     shapes: np.ndarray  # (series, splines)
     amplitudes: np.ndarray  # (series, conditions)
+    covariances: np.ndarray  # of the coordinates
+    on_bound: np.ndarray
     fallback: np.ndarray  # no response was found, so the shape is the canonical one
     converged: np.ndarray
+
+
+class _Mode(NamedTuple):
+    u: np.ndarray
+    shapes: np.ndarray
+    amplitudes: np.ndarray
+    precisions: np.ndarray
+    costs: np.ndarray
+    converged: np.ndarray
+
+
+@cache
+def _late_prior(family: Parametric) -> Prior:
+    rows = zip(family.parameter_names, family.mean, family.spread, strict=True)
+    mean, spread = np.array([_LATE.get(name, usual) for name, *usual in rows]).T
+    return Prior(family.coordinates(mean), np.diag((family.spread / spread) ** 2), _LATE_SHARE)
 
 
 @cache
@@ -56,7 +82,7 @@ def curve_tables(family: Family) -> CurveTables:
 
 
 class ShapeSolver:
-    """For one whitened design X, given as XᵀX, with `dof` scans less nuisance regressors."""
+    """For one whitened design X, given as XᵀX, with `dof` independent values."""
 
     def __init__(self, gram: np.ndarray, dof: float, family: Family) -> None:
         n_conditions = len(gram) // N_SPLINES
@@ -84,21 +110,76 @@ class ShapeSolver:
         best = (rss * np.exp((grid**2).sum(axis=1) / self._dof)[:, None]).argmin(axis=0)
         return grid[best], rss[best, np.arange(best.size)]
 
-    def fit(self, products: np.ndarray, squares: np.ndarray) -> ShapeFit:
-        """From Xᵀy, (series, conditions, splines), and yᵀy, (series,)."""
-        family = self._family
-        u, rss = self._search_grid(products, squares)
-        # The search over the grid is worth about one more regressor.
-        spent = products.shape[1] + 1
-        left = max(self._dof - spent, 1)
-        threshold = fdtri(spent, left, 1 - FALSE_RESPONSE_RATE) * spent / left
-        responds = squares - rss > threshold * rss
-        u[~responds] = 0
-        shapes = np.tile(canonical_shape(), (len(u), 1))
-        amplitudes, converged = self.canonical_amplitudes(products), np.ones(len(u), bool)
-        refine(
-            *(curve_tables(family), family.lower, family.upper, self._blocks, self._dof),
-            *(np.flatnonzero(responds), products, squares),
-            *(u, shapes, amplitudes, converged),
+    def _refine(
+        self, prior: Prior, start: np.ndarray, *statistics: np.ndarray, max_iter: int = _MAX_ITER
+    ) -> _Mode:
+        family, (count, size) = self._family, start.shape
+        found = _Mode(
+            *(start.copy(), np.zeros((count, N_SPLINES)), np.zeros((count, len(self._blocks)))),
+            *(np.zeros((count, size, size)), np.zeros(count), np.zeros(count, bool)),
         )
-        return ShapeFit(u, shapes, amplitudes, ~responds, converged)
+        model = curve_tables(family), family.lower, family.upper, self._blocks
+        dof, products, squares = statistics
+        refine(*model, prior.mean, prior.precision, max_iter, dof, products, squares, *found)
+        return found
+
+    def _average(
+        self, start: np.ndarray, statistics: list[np.ndarray], learnt: Prior | None
+    ) -> ShapeFit:
+        """The posterior under the mixture of priors, by Laplace's method for each."""
+        family, everyone = self._family, np.ones(len(start), bool)
+        weak = Prior.weak(family.size)._replace(share=1 - learnt.share if learnt else 1.0)
+        first = self._refine(weak, start, *statistics)
+        others = [(learnt, everyone)] if learnt else []
+        if isinstance(family, Parametric):
+            late = family.parameters(first.u)["delay"] > _LATE_FROM
+            others += [(_late_prior(family), late)] if late.any() else []
+        modes = [first]
+        for prior, rows in others:
+            found = self._refine(prior, first.u[rows], *(values[rows] for values in statistics))
+            modes.append(_Mode(*(values.copy() for values in first)))
+            modes[-1].costs[:] = np.inf
+            for whole, part in zip(modes[-1], found, strict=True):
+                whole[rows] = part
+        u, _, _, precisions, costs, converged = map(np.array, zip(*modes, strict=True))
+        priors = [weak, *(prior for prior, _ in others)]
+        sharpness = [[np.log(p.share) + np.linalg.slogdet(p.precision)[1] / 2] for p in priors]
+        chances = softmax(sharpness - costs - np.linalg.slogdet(precisions)[1] / 2, axis=0)
+        mean = np.einsum("mv,mvi->vi", chances, u)
+        spreads = np.linalg.inv(precisions) + (u - mean)[..., None] * (u - mean)[..., None, :]
+        final = self._refine(weak, mean, *statistics, max_iter=1) if others else first
+        likeliest = chances.argmax(axis=0), np.arange(len(start))
+        return ShapeFit(
+            *(mean, final.shapes, final.amplitudes, np.einsum("mv,mvij->vij", chances, spreads)),
+            *(family.on_bound(u[likeliest]), ~everyone, converged[likeliest]),
+        )
+
+    def fit(
+        self, products: np.ndarray, squares: np.ndarray, noise: NoiseFit, learnt: Prior | None
+    ) -> ShapeFit:
+        """From Xᵀy, (series, conditions, splines), and yᵀy, (series,).
+
+        The noise's two probes are the response and the changes of its shape.
+        """
+        u, rss = self._search_grid(products, squares)
+        # The search over the grid is worth up to two more regressors, and finds the noisier probe.
+        spent = products.shape[1] + 2
+        left = max(self._dof - spent, 1)
+        variance = np.maximum(rss / left * noise.inflation.max(axis=0), 1e-300)
+        ratio = np.maximum(squares - rss, 0) / spent / variance
+        responds = fdtrc(spent, np.minimum(noise.dof[0], left), ratio) < FALSE_RESPONSE_RATE
+        count, size = u.shape
+        fit = ShapeFit(
+            *(np.zeros(u.shape), np.tile(canonical_shape(), (count, 1))),
+            *(self.canonical_amplitudes(products), np.tile(np.eye(size), (count, 1, 1))),
+            *(np.zeros(count, bool), ~responds, np.ones(count, bool)),
+        )
+        if responds.any():
+            # Student's t has a larger variance than the normal distribution.
+            dof = left / noise.inflation[1] / (1 + 2 / noise.dof[1])
+            statistics = [values[responds] for values in (dof, products, squares)]
+            for whole, part in zip(
+                fit, self._average(u[responds], statistics, learnt), strict=True
+            ):
+                whole[responds] = part
+        return fit

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import bdtrik
 
 from neurodecon.bold.acquisition import Acquisition
 from neurodecon.bold.chunks import Fits, fit_in_chunks
@@ -24,14 +25,18 @@ from neurodecon.errors import InputError
 from neurodecon.hrf.regressors import N_SPLINES
 from neurodecon.hrf.stimuli import Stimuli, join_stimuli
 from neurodecon.io.bids.onsets import read_bids_stimuli, read_stimuli
+from neurodecon.io.bids.run_events import event_inputs
 from neurodecon.io.bids.runs import Run
 from neurodecon.io.formats.geometry import Timing
 from neurodecon.io.formats.tables import read_table
+from neurodecon.parallel import single_threaded_blas
 from neurodecon.reports import hrf as figures
 from neurodecon.reports.page import Report
-from neurodecon.solvers.hrf.blind import BlindModel, check_blind_model
+from neurodecon.solvers.hrf import screen, shape
+from neurodecon.solvers.hrf.blind import BlindModel, RestRun, check_blind_model
 from neurodecon.solvers.hrf.events import N_FOLDS, EventModel, TaskRun, split_conditions
-from neurodecon.solvers.whitening import AR_LEVELS
+from neurodecon.solvers.noise_model import LEVELS, model_bytes
+from neurodecon.solvers.shrinkage import SAMPLED_SERIES, sample_of
 from neurodecon.workflows.hrf_fit.gpfa import GpfaJob
 from neurodecon.workflows.hrf_fit.job import HrfJob, has_own_hrf
 
@@ -68,7 +73,9 @@ def _pools(options: Options, method: str | None) -> list[tuple[RunPool, str]]:
     else:
         kinds = ["events" if _has_events(run) else "blind" for run in runs]
     if selection.bids_dir is None:
-        return [(name_pool(runs, selection.prefix), method or max(kinds))]
+        # Files are one pool. If only some have events, the job names the first that lacks them.
+        chosen = method or ("events" if "events" in kinds else "blind")
+        return [(name_pool(runs, selection.prefix), chosen)]
     kind_of = {run.files: kind for run, kind in zip(runs, kinds, strict=True)}
     pools = [(pool, kind_of[pool.runs[0].files]) for pool in pool_dataset(runs, kinds)]
     if method != "events":
@@ -96,6 +103,17 @@ def make_jobs(options: Options) -> list[Job]:
     return jobs
 
 
+def _sample_bytes(runs: list[Acquisition]) -> float:
+    return 3 * 8 * min(runs[0].n_series, SAMPLED_SERIES) * sum(run.n_rows for run in runs)
+
+
+def _fit_series(context: Context, bold: PooledBold, model: EventModel | BlindModel) -> Fits:
+    with single_threaded_blas():
+        model.learn(bold.columns(sample_of(bold.n_series)))
+    context.writer.metadata["Shrinkage"] = model.shrinks
+    return fit_in_chunks(context, bold, model.fit)
+
+
 @dataclass
 class EventsJob(HrfJob):
     events: Sequence[Path]
@@ -104,7 +122,8 @@ class EventsJob(HrfJob):
     method = "events"
 
     def inputs(self) -> list[Path]:
-        files = self.events or filter(None, (run.events_file() for run in self.pool.runs))
+        given = event_inputs(self.events, [run.files[0] for run in self.pool.runs])
+        files = given if self.events else filter(None, (r.events_file() for r in self.pool.runs))
         return list(dict.fromkeys([*super().inputs(), *files]))
 
     def parameters(self) -> dict[str, Any]:
@@ -133,8 +152,10 @@ class EventsJob(HrfJob):
             n_scans += run.timing.n_frames
             seconds, cutoff = run.timing.n_frames * run.timing.step, self.preparation.high_pass
             n_nuisance += len(run.regressors) + 2 * seconds / (cutoff or np.inf) + 1
-        per_level = n_scans * width + (1 + N_FOLDS) * width**2 + 3 * n_nuisance**2
-        shared = 8 * (AR_LEVELS.size * per_level + 4 * n_scans * (n_nuisance + width))
+        per_level = n_scans * width + (1 + N_FOLDS) * width**2
+        shared = 8 * (len(LEVELS) * per_level + 4 * n_scans * (n_nuisance + width)) + _sample_bytes(
+            runs
+        )
         outputs = ["condition_amplitudes", "r2_held_out", "r2_canonical"]
         return self.common_plan(runs, outputs, shared, _REMEDY)
 
@@ -142,9 +163,9 @@ class EventsJob(HrfJob):
         with muted():
             stimuli = self._stimuli([run.acquisition for run in bold.runs])
         pairs = zip(bold.runs, stimuli, strict=True)
-        runs = [TaskRun(run.timing.times, run.nuisance, events) for run, events in pairs]
+        runs = [TaskRun(run.timing.times, run.nuisance, events, run.kept) for run, events in pairs]
         model = EventModel(runs, self.model, self.trial_types, N_FOLDS)
-        fits = fit_in_chunks(context, bold, model.fit)
+        fits = _fit_series(context, bold, model)
         context.summary |= {"n_events": model.n_events, "n_conditions": len(model.conditions)}
         context.writer.metadata["Conditions"] = model.conditions
         amplitudes, frames = fits.series["condition_amplitudes"], Timing(len(model.conditions), 1.0)
@@ -161,12 +182,13 @@ class EventsJob(HrfJob):
         )
 
     def describe_method(self, context: Context) -> str:
-        shape = "A smooth free-form" if self.model == "fir" else f"A {self.model}"
+        form = "A smooth free-form" if self.model == "fir" else f"A {self.model}"
         others = " Other trial types were nuisance regressors." if self.trial_types else ""
         return (
-            f"{shape} HRF with a weak prior was fitted to each series' response to "
-            f"{context.summary['n_events']} events, with one amplitude per condition and AR(1) "
-            f"noise.{others} Held-out R² came from {N_FOLDS}-fold cross-validation."
+            f"{form} HRF with a weak prior was fitted to each series' response to "
+            f"{context.summary['n_events']} events, with one amplitude per condition.{others} "
+            f"Series without a response at p < {shape.FALSE_RESPONSE_RATE:g} kept the canonical "
+            f"SPM HRF. Held-out R² came from {N_FOLDS}-fold cross-validation."
         )
 
 
@@ -181,14 +203,31 @@ class BlindJob(HrfJob):
 
     def plan(self, runs: list[Acquisition]) -> Plan:
         check_blind_model(self.model)
-        return self.common_plan(runs, [], 0, _REMEDY)
+        templates = 2 * model_bytes([run.timing.n_frames for run in runs])
+        return self.common_plan(runs, [], templates + _sample_bytes(runs), _REMEDY)
 
     def fit(self, context: Context, bold: PooledBold) -> Fits:
-        model = BlindModel([(run.tr, run.nuisance) for run in bold.runs], self.model, self.seed)
-        return fit_in_chunks(context, bold, model.fit)
+        runs = [RestRun(run.tr, run.nuisance, run.kept) for run in bold.runs]
+        fits = _fit_series(context, bold, BlindModel(runs, self.model, self.seed))
+        if count := has_own_hrf(fits).sum():
+            log.warning(
+                "%s: without events a pure delay cannot be identified. The time to peak is "
+                "inferred from the width, and its error assumes that later responses are wider.",
+                context.name,
+            )
+        if 0 < count <= bdtrik(0.999, bold.n_series, screen.FALSE_RESPONSE_RATE):
+            log.warning(
+                "%s: %d of %d %s have an HRF of their own, and noise alone gives one to %.0f%%. "
+                "They may all be chance.",
+                *(context.name, count, bold.n_series, bold.geometry.noun),
+                100 * screen.FALSE_RESPONSE_RATE,
+            )
+        return fits
 
     def describe_method(self, context: Context) -> str:
         return (
             f"Without task timing, a library of {self.model} HRFs whose width grows with their "
-            "delay was weighed by the evidence of sparse events under AR(1) noise."
+            "delay was weighed by the evidence of sparse events. Series that did not beat "
+            f"{screen.N_SURROGATES} surrogates of the same spectrum at p ≤ "
+            f"{screen.FALSE_RESPONSE_RATE:g} kept the canonical SPM HRF."
         )

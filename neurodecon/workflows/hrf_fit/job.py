@@ -21,19 +21,32 @@ from neurodecon.engine.settings import Preparation
 from neurodecon.errors import InputError
 from neurodecon.hrf.curves import CURVE_STEP, CURVE_TIMES, canonical_curve
 from neurodecon.hrf.families import family
+from neurodecon.hrf.remarks import MEANINGS, Remark
 from neurodecon.io.derivatives.fitted_hrfs import run_entities, run_identity
+from neurodecon.io.derivatives.outputs import output_table
 from neurodecon.io.derivatives.writer import Layout
 from neurodecon.io.formats.geometry import Timing
 from neurodecon.io.formats.regions import Regions
 from neurodecon.io.scratch import TILE_WIDTH, DiskArray
 from neurodecon.reports import hrf as figures
 from neurodecon.reports.page import Report
+from neurodecon.solvers.noise_model import model_bytes
 
 log = logging.getLogger(__name__)
 
-_COMMON_OUTPUTS = ("hrf_curve", "time_to_peak", "fwhm", "amplitude", "r2", "fallback")
+_COMMON_OUTPUTS = (
+    "hrf_curve",
+    "time_to_peak",
+    "time_to_peak_se",
+    "fwhm",
+    "fwhm_se",
+    "amplitude",
+    "r2",
+    "fallback",
+)
 _MEDIANS = {
     "time_to_peak": "seconds_to_peak",
+    "time_to_peak_se": "error_of_the_peak_in_seconds",
     "fwhm": "width_in_seconds",
     "r2": "r2",
     "r2_held_out": "r2_held_out",
@@ -41,6 +54,8 @@ _MEDIANS = {
 }
 _USUAL_PEAKS = (3.0, 8.0)
 _DRAWN_CURVES = 2000
+_NOISE = "Each series' noise was white noise plus a slow part with a fitted memory."
+_SHRUNK = " Estimates were shrunk towards the responsive series' mean by empirical Bayes."
 
 
 @dataclass
@@ -85,7 +100,9 @@ class HrfJob(Job):
         whole = 0 if geometry.series_extension == ".nii.gz" else 12 * longest * geometry.size
         return Plan(
             [*_COMMON_OUTPUTS, *family(self.model).parameter_names, *outputs, "status", "mask"],
-            shared_bytes=shared_bytes + (64 + 16 * len(runs)) * geometry.size,
+            shared_bytes=shared_bytes
+            + model_bytes([run.timing.n_frames for run in runs])
+            + (64 + 16 * len(runs)) * geometry.size,
             thread_bytes=max(64 * n_rows * min(TILE_WIDTH, runs[0].n_series), 80e6 + whole),
             remedy=remedy,
             as_tables=isinstance(geometry, Regions),
@@ -116,9 +133,10 @@ class HrfJob(Job):
             _illustrate(context.report, bold, fits)
             self.illustrate(context.report, bold, fits)
             pooled = f" {len(runs)} runs were pooled." if len(runs) > 1 else ""
+            shrunk = _SHRUNK if context.writer.metadata["Shrinkage"] else ""
             context.report.set_methods(
-                f"{describe_preparation(bold)}{pooled} {self.describe_method(context)} Where the "
-                "data showed no response, the canonical SPM HRF was kept."
+                f"{describe_preparation(bold)}{pooled}{_describe_echoes(bold)} "
+                f"{self.describe_method(context)} {_NOISE}{shrunk}"
             )
 
     @abstractmethod
@@ -135,29 +153,53 @@ class HrfJob(Job):
         """Add the method's own figures."""
 
 
+def _describe_echoes(bold: PooledBold) -> str:
+    combined = any(run.echo_times for run in bold.runs)
+    return " Echoes were averaged with weights that grow with the echo time." if combined else ""
+
+
 def as_fits(results: dict[str, np.ndarray], converged: bool, scratch: Path) -> Fits:
     """Results that were not found in chunks, in the form of those that were."""
-    maps = dict(results)
-    values = maps.pop("hrf_curve")
-    curves = DiskArray.create(scratch / "curves.raw", values.shape)
-    curves.write_rows(0, values)
-    status = np.full(
-        values.shape[1], Status.FITTED if converged else Status.NOT_CONVERGED, np.uint8
-    )
-    return Fits({"hrf_curve": curves}, maps, status)
+    maps, series = dict(results), {}
+    for key in ("hrf_curve", "hrf_curve_se"):
+        series[key] = DiskArray.create(scratch / f"{key}.raw", results[key].shape)
+        series[key].write_rows(0, maps.pop(key))
+    code = Status.FITTED if converged else Status.NOT_CONVERGED
+    return Fits(series, maps, np.full(maps["r2"].size, code, np.uint8))
 
 
 def has_own_hrf(fits: Fits) -> np.ndarray:
     return (fits.maps["fallback"] == 0) & (fits.status != Status.FAILED)
 
 
+def _write_status(context: Context, bold: PooledBold, fits: Fits) -> None:
+    """The shared status and mask, and then the status with this method's remarks."""
+    write_status(context, bold, fits.status)
+    remarks = fits.maps["remark"].astype(np.uint8)
+    everywhere = bold.status.copy()
+    everywhere[bold.layout.positions] = np.where(remarks > 0, remarks, fits.status)
+    levels = {str(code.value): f"fitted, but {meaning}" for code, meaning in MEANINGS.items()}
+    layout = Layout(bold.geometry, np.arange(everywhere.size))
+    context.writer.map(
+        "status", everywhere, layout, Levels=output_table()["status"].levels | levels
+    )
+    context.summary["n_on_a_bound"] = int(np.count_nonzero(remarks == Remark.ON_BOUND))
+    for code, meaning in MEANINGS.items():
+        if count := np.count_nonzero(remarks == code):
+            log.warning(
+                "%s: in %d of %d %s with an HRF of their own, %s. Their status is %d.",
+                *(context.name, count, has_own_hrf(fits).sum(), bold.geometry.noun, meaning, code),
+            )
+
+
 def _write(context: Context, bold: PooledBold, fits: Fits) -> None:
     writer, geometry, own = context.writer, bold.geometry, has_own_hrf(fits)
     timing = Timing(CURVE_TIMES.size, CURVE_STEP)
     writer.series("hrf_curve", fits.series["hrf_curve"].slabs(), bold.layout, timing)
-    write_status(context, bold, fits.status)
+    _write_status(context, bold, fits)
     for key, values in fits.maps.items():
-        writer.map(key, values, bold.layout)
+        if key != "remark":
+            writer.map(key, values, bold.layout)
     if isinstance(geometry, Regions) and geometry.parent and geometry.labels is not None:
         everywhere = Layout(geometry.parent, np.arange(geometry.parent.size))
         writer.map("hrf_region", geometry.labels + 1, everywhere)
@@ -184,11 +226,13 @@ def _illustrate(report: Report, bold: PooledBold, fits: Fits) -> None:
     if own.any():
         members = np.flatnonzero(own)
         sample = members[:: -(-members.size // _DRAWN_CURVES)]
-        best = members[np.argsort(-maps["r2"][members], kind="stable")[:4]]
-        curves = fits.series["hrf_curve"]
+        # The best, and others down to the median, so that the bands shown are not only the narrow.
+        ranked = members[np.argsort(-maps["r2"][members], kind="stable")]
+        chosen = np.unique(ranked[[0, ranked.size // 4, ranked.size // 2]])
+        curves, errors = fits.series["hrf_curve"], fits.series["hrf_curve_se"].columns(chosen)
         examples = {
-            series_name(bold.layout, column): curve
-            for column, curve in zip(best, curves.columns(best).T, strict=True)
+            series_name(bold.layout, column): (curve, error)
+            for column, curve, error in zip(chosen, curves.columns(chosen).T, errors.T, strict=True)
         }
         figure = figures.curves(
             CURVE_TIMES,
@@ -200,11 +244,13 @@ def _illustrate(report: Report, bold: PooledBold, fits: Fits) -> None:
         )
         caption = (
             f"{members.size:,} of {own.size:,} {noun} show a response and have an HRF of their "
-            "own. The summary's medians are theirs."
+            "own. The summary's medians are theirs. The examples are the best fitted, and those "
+            "at the upper quartile and the median of R²."
         )
         report.add_figure("Fitted HRFs", figure, caption)
         measures = {
             "time to peak\n(s)": maps["time_to_peak"],
+            "its standard error\n(s)": maps["time_to_peak_se"],
             "width at half height\n(s)": maps["fwhm"],
             f"amplitude\n({bold.units})": maps["amplitude"],
         }

@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from neurodecon import HemodynamicGPFA, HRFEstimator
 from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.errors import InputError
-from neurodecon.hrf.curves import canonical_curve
+from neurodecon.hrf.curves import CURVE_TIMES, canonical_curve, describe_curves
 from neurodecon.hrf.families import MODELS, family
 from neurodecon.hrf.regressors import NODES, SPLINES, spline_projector
 from neurodecon.hrf.stimuli import Stimuli
@@ -26,7 +26,6 @@ from neurodecon.solvers.gpfa.likelihood import Whittle
 from neurodecon.solvers.gpfa.posterior import Parameters, exact_posterior
 from neurodecon.solvers.hrf.events import EventModel, TaskRun
 from neurodecon.solvers.noise import ar_noise
-from neurodecon.solvers.whitening import AR_LEVELS, Autocorrelation, whiten
 
 PEAKS = np.linspace(3.5, 6.5, 60)
 TIMES = np.arange(600.0)
@@ -82,19 +81,23 @@ def test_search_ends_where_a_general_optimiser_does(model):
     )
     found = solver.fit(data)
     lags, grid = times[:, None] - onsets, np.arange(0, 32, 0.02)
-    for series, rho, curve in zip(
-        data.T, AR_LEVELS[solver._noise.levels(data)], found["hrf_curve"].T, strict=True
+    modes = solver._modes.transform(np.eye(200))
+    noise = solver._noise.fit(modes @ data)
+    dofs = (len(modes) - 4) / noise.inflation[1] / (1 + 2 / noise.dof[1])
+    for series, level, dof, curve in zip(
+        data.T, noise.levels, dofs, found["hrf_curve"].T, strict=True
     ):
+        whiten = modes / np.sqrt(solver._noise.variances[level])[:, None]
 
-        def cost(u, series=series, rho=rho):
+        def cost(u, series=series, whiten=whiten, dof=dof):
             responses = np.interp(lags, grid, shapes.curves(u[None], grid)[0], 0, 0)
-            design = np.column_stack([nuisance, *(responses[:, kinds == k].sum(1) for k in "ab")])
-            rss = np.linalg.lstsq(whiten(design, rho), whiten(series, rho))[1][0]
-            return (200 - nuisance.shape[1]) / 2 * np.log(rss) + u @ u / 2
+            design = np.column_stack([responses[:, kinds == k].sum(1) for k in "ab"])
+            rss = np.linalg.lstsq(whiten @ design, whiten @ series)[1][0]
+            return dof / 2 * np.log(rss) + u @ u / 2
 
         bounds = list(zip(shapes.lower, shapes.upper, strict=True))
         best = minimize(cost, np.zeros(shapes.size), method="L-BFGS-B", bounds=bounds).x
-        expected = shapes.describe(best[None], np.zeros(1, bool))["hrf_curve"][:, 0]
+        expected = describe_curves(shapes.curves(best[None], CURVE_TIMES))["hrf_curve"][:, 0]
         np.testing.assert_allclose(curve, expected, atol=0.02)
 
 
@@ -103,14 +106,6 @@ def test_splines_hold_the_whole_grid_of_shapes():
     exact = shapes.curves(shapes.grid, times)
     splined = shapes.curves(shapes.grid, NODES) @ spline_projector() @ SPLINES(times).T
     assert (np.abs(splined - exact).max(axis=1) / exact.max(axis=1)).max() < 0.01
-
-
-def test_autocorrelation_is_unbiased_beside_many_regressors():
-    rng = np.random.default_rng(3)
-    nuisances = [nuisance_basis(n, 2.0, 60, rng.normal(size=(10, n))) for n in (90, 110)]
-    noise = np.vstack([ar_noise(rng, (n, 300), 0.4) for n in (90, 110)])
-    levels = Autocorrelation(nuisances, rng.normal(size=(200, 6))).levels(noise)
-    assert AR_LEVELS[levels].mean() == pytest.approx(0.4, abs=0.03)
 
 
 @pytest.mark.parametrize("with_events", [True, False])

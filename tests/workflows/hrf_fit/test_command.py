@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from helpers import assert_valid_tree, load, only, run, save, sidecar
 
+from neurodecon import HRFEstimator
 from neurodecon.errors import InputError
 from neurodecon.hrf.curves import canonical_curve
 from neurodecon.io.bids.onsets import read_stimuli
@@ -86,7 +87,7 @@ def test_a_participants_runs_are_pooled_into_a_valid_tree(varied, tmp_path):
         "sub-01_task-rest": ("blind", 1),
         "sub-02_task-x+y": ("events", 2),
     }
-    peaks = load(out, "sub-01_task-demo_stat-timeToPeak*.gz")
+    peaks = load(out, "sub-01_task-demo_stat-timeToPeak_*.gz")
     assert np.sqrt(np.mean((peaks - load(varied, "peaks.nii.gz")) ** 2)) < 0.3
     curves = load(out, "sub-01_task-demo_desc-hrfCurve_bold.nii.gz")
     step = methods["sub-01_task-demo"]["RepetitionTime"]
@@ -224,6 +225,47 @@ def test_other_trial_types_do_not_shape_the_hrf(tmp_path):
     assert "There are: early, late" in run(*command, "--trial-type", "soon", status=1)
     run(*command, "--trial-type", "early")
     np.testing.assert_allclose(stats(tmp_path / "out").timeToPeak, PEAKS, atol=0.15)
+
+
+def test_the_command_equals_the_estimator_and_censored_volumes_are_as_if_absent(tmp_path):
+    onsets, pulse = np.arange(10, 240, 23.0), np.random.default_rng(1).normal(size=300)
+    series = write_series(tmp_path / "rois.tsv", onsets)
+    table = pd.read_csv(series, sep="\t").add(pulse, axis=0)
+    table[260:] += 30
+    table.to_csv(series, sep="\t", index=False)
+    np.savetxt(tmp_path / "pulse.txt", pulse)
+    np.savetxt(tmp_path / "censor.1D", np.arange(300) < 260, "%d")
+    # As `sparse` lists the events that it found.
+    events = pd.DataFrame({"onset": onsets, "duration": 0, "trial_type": "positive"})
+    events.assign(amplitude=onsets, size=3, p=0.01).to_csv(
+        tmp_path / "e.tsv", sep="\t", index=False
+    )
+    command = "hrf-fit", "-i", series, "--tr", 1, "--events", tmp_path / "e.tsv", *QUICK
+    command += "--regressors", tmp_path / "pulse.txt", "--dummy-scans", 0
+    for n_scans, high_pass, more in ((300, 60, ()), (260, 0, ("--censor", tmp_path / "censor.1D"))):
+        run(*command, "--high-pass", high_pass, *more, "-d", tmp_path / str(n_scans))
+        fit = HRFEstimator(1.0, high_pass=high_pass).fit(table[:n_scans], events, pulse[:n_scans])
+        found = stats(tmp_path / str(n_scans))
+        for name, expected in (
+            ("timeToPeak", fit.time_to_peak_),
+            ("fwhmSe", fit.fwhm_se_),
+            ("r2", fit.r2_),
+        ):
+            np.testing.assert_allclose(found[name], expected, rtol=1e-3)
+    np.testing.assert_allclose(found.timeToPeak, PEAKS, atol=0.1)
+
+
+def test_a_fit_on_a_bound_is_marked_and_stays_usable(tmp_path):
+    onsets = np.arange(10, 280, 37.0)
+    signal = task_signal(np.arange(300.0), onsets, 0 * onsets, np.array([5.0, 1.0]))
+    signal += np.random.default_rng(0).normal(size=signal.shape) / 50
+    bold = save(tmp_path / "run.nii", 100 + signal.T.reshape(2, 1, 1, -1), 1.0)
+    events, out = write(tmp_path / "e.txt", "\n".join(map(str, onsets))), tmp_path / "out"
+    said = run("hrf-fit", "-i", bold, "--events", events, "-d", out, *QUICK)
+    assert "1 of 2 voxels with an HRF of their own, a parameter is on its bound" in said
+    assert load(out, "*stat-status*.gz").ravel().tolist() == [1, 7]
+    assert {"1", "7"} < set(sidecar(out, "*stat-status*.json")["Levels"])
+    assert load(out, "*_mask.nii.gz").all()
 
 
 def test_gpfa_on_tables(tmp_path):
