@@ -21,6 +21,7 @@ from neurodecon.solvers.whitening import clear_nuisance, orthonormal, project_ou
 MAX_CONDITIONS = 64
 N_FOLDS = 4
 _BATCH_SERIES, _BLOCK_SERIES = 256, 1024
+_RELEARNINGS = 2
 _TEACHERS = 400  # responsive series that the prior is learnt from, about
 
 
@@ -215,9 +216,10 @@ class EventModel:
     def learn(self, sample: np.ndarray) -> None:
         """Learn how the HRFs vary among these series. Each fold learns from its training scans."""
         self._priors = [None] * len(self._priors)
-        fits, residuals, count = [], [], 0
+        batches, fits, residuals, count = [], [], [], 0
         for portion in portions(sample, _TEACHERS):
             for batch in self._batches(portion):
+                batches.append(batch)
                 fits.append(self._solve(batch)[1])
                 fit = fits[-1][0]
                 fitted = batch.design.regressors @ _weights(fit.shapes, fit.amplitudes).T
@@ -229,10 +231,16 @@ class EventModel:
         if count < LEAST_SERIES:
             return
         shared = shared_share(np.hstack(residuals))
+        self._learn_from(fits, shared)
+        # Curves that are linearised at noisy estimates bias the mean; the shrunk ones are steadier.
+        for _ in range(_RELEARNINGS):
+            self._learn_from([self._solve(batch)[1] for batch in batches], shared)
+
+    def _learn_from(self, fits: list[list[ShapeFit]], shared: float) -> None:
         for index, parts in enumerate(zip(*fits, strict=True)):
             fit = ShapeFit(*map(np.concatenate, zip(*parts, strict=True)))
-            precisions = np.linalg.inv(fit.covariances[~fit.fallback]) + self._family.gauge
-            self._priors[index] = learn_prior(fit.coordinates[~fit.fallback], precisions, shared)
+            precisions = fit.weak_precisions[~fit.fallback] + self._family.gauge
+            self._priors[index] = learn_prior(fit.weak_means[~fit.fallback], precisions, shared)
 
     @property
     def shrinks(self) -> bool:

@@ -34,6 +34,9 @@ class ShapeFit(NamedTuple):
     shapes: np.ndarray  # (series, splines)
     amplitudes: np.ndarray  # (series, conditions)
     covariances: np.ndarray  # of the coordinates
+    # The posterior under the weak prior, were the curve linear around the likeliest coordinates.
+    weak_means: np.ndarray
+    weak_precisions: np.ndarray
     on_bound: np.ndarray
     fallback: np.ndarray  # no response was found, so the shape is the canonical one
     converged: np.ndarray
@@ -149,8 +152,13 @@ class ShapeSolver:
         spreads = np.linalg.inv(precisions) + (u - mean)[..., None] * (u - mean)[..., None, :]
         final = self._refine(weak, mean, *statistics, max_iter=1) if others else first
         likeliest = chances.argmax(axis=0), np.arange(len(start))
+        held = np.array([prior.precision for prior in priors])[likeliest[0]]
+        centres = np.array([prior.mean for prior in priors])[likeliest[0]]
+        pulls = precisions[likeliest] @ u[likeliest][..., None] - held @ centres[..., None]
+        unheld = precisions[likeliest] - held + weak.precision
         return ShapeFit(
             *(mean, final.shapes, final.amplitudes, np.einsum("mv,mvij->vij", chances, spreads)),
+            *(np.linalg.solve(unheld, pulls)[..., 0], unheld),
             *(family.on_bound(u[likeliest]), ~everyone, converged[likeliest]),
         )
 
@@ -162,8 +170,8 @@ class ShapeSolver:
         The noise's two probes are the response and the changes of its shape.
         """
         u, rss = self._search_grid(products, squares)
-        # The search over the grid is worth up to two more regressors, and finds the noisier probe.
-        spent = products.shape[1] + 2
+        # The search over the grid is worth one or two more regressors, and finds the noisier probe.
+        spent = products.shape[1] + 1.5
         left = max(self._dof - spent, 1)
         variance = np.maximum(rss / left * noise.inflation.max(axis=0), 1e-300)
         ratio = np.maximum(squares - rss, 0) / spent / variance
@@ -172,6 +180,7 @@ class ShapeSolver:
         fit = ShapeFit(
             *(np.zeros(u.shape), np.tile(canonical_shape(), (count, 1))),
             *(self.canonical_amplitudes(products), np.tile(np.eye(size), (count, 1, 1))),
+            *(np.zeros(u.shape), np.tile(np.eye(size), (count, 1, 1))),
             *(np.zeros(count, bool), ~responds, np.ones(count, bool)),
         )
         if responds.any():
