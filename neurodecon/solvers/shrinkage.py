@@ -15,6 +15,7 @@ SAMPLED_SERIES = 4096
 _ITERATIONS = 40
 _WEAK_SERIES = 1.0  # the weak prior counts as this many series in what is learnt
 _LARGEST_SHARE = 0.98
+_WIDEST = 2.0  # variance; posteriors that were linearised say nothing about points further out
 _LEAST_SHARED = 0.05  # the errors of treating posteriors as Gaussian are common to all series too
 
 
@@ -87,5 +88,7 @@ def learn_prior(
         )
         scatter = ((centres - mean).T * chances) @ (centres - mean)
         spread = (scatter + np.tensordot(chances, covariances, 1) + _WEAK_SERIES * typical) / total
+        values, vectors = np.linalg.eigh(spread)
+        spread = vectors * np.minimum(values, _WIDEST) @ vectors.T
         prior = Prior(mean, np.linalg.inv(spread), np.clip(chances.mean(), 0.02, _LARGEST_SHARE))
     return prior._replace(precision=np.linalg.inv(spread + typical * shared / (1 - shared)))

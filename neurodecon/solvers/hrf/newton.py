@@ -206,10 +206,14 @@ def refine(
     shapes: np.ndarray,
     amplitudes: np.ndarray,
     precisions: np.ndarray,
+    scores: np.ndarray,
     costs: np.ndarray,
     converged: np.ndarray,
 ) -> None:
-    """Fill the last six arrays, a row per series, starting from `u`."""
+    """Fill the last seven arrays, a row per series, starting from `u`.
+
+    `scores` takes the log-likelihood's gradient, and `precisions` the posterior's curvature.
+    """
     size, n_conditions, n_splines = lower.size, gram.shape[0], gram.shape[2]
     values, sampled = np.empty(_VALUE), np.empty((_VALUE + 1, tables.nodes.size))
     curve = np.empty((size + 1, n_splines))
@@ -256,7 +260,8 @@ def refine(
                         matrix[p, q] = (matrix[p, q] - _dot(cross[p], cross[q])) * weight
                         matrix[p, q] += prior_precision[p, q]
                         precisions[v, p, q] = precisions[v, q, p] = matrix[p, q]
-                    step[p] = _dot(slopes[p], pull) * weight - restoring[p]
+                    scores[v, p] = _dot(slopes[p], pull) * weight
+                    step[p] = scores[v, p] - restoring[p]
                     if trial[p] == (upper[p] if step[p] > 0 else lower[p]):
                         matrix[p, p] = 1e100  # holds it at its bound
                 _factor(matrix)

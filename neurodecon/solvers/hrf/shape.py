@@ -47,6 +47,7 @@ class _Mode(NamedTuple):
     shapes: np.ndarray
     amplitudes: np.ndarray
     precisions: np.ndarray
+    scores: np.ndarray
     costs: np.ndarray
     converged: np.ndarray
 
@@ -119,7 +120,12 @@ class ShapeSolver:
         family, (count, size) = self._family, start.shape
         found = _Mode(
             *(start.copy(), np.zeros((count, N_SPLINES)), np.zeros((count, len(self._blocks)))),
-            *(np.zeros((count, size, size)), np.zeros(count), np.zeros(count, bool)),
+            *(
+                np.zeros((count, size, size)),
+                np.zeros(start.shape),
+                np.zeros(count),
+                np.zeros(count, bool),
+            ),
         )
         model = curve_tables(family), family.lower, family.upper, self._blocks
         dof, products, squares = statistics
@@ -144,7 +150,7 @@ class ShapeSolver:
             modes[-1].costs[:] = np.inf
             for whole, part in zip(modes[-1], found, strict=True):
                 whole[rows] = part
-        u, _, _, precisions, costs, converged = map(np.array, zip(*modes, strict=True))
+        u, _, _, precisions, scores, costs, converged = map(np.array, zip(*modes, strict=True))
         priors = [weak, *(prior for prior, _ in others)]
         sharpness = [[np.log(p.share) + np.linalg.slogdet(p.precision)[1] / 2] for p in priors]
         chances = softmax(sharpness - costs - np.linalg.slogdet(precisions)[1] / 2, axis=0)
@@ -153,9 +159,9 @@ class ShapeSolver:
         final = self._refine(weak, mean, *statistics, max_iter=1) if others else first
         likeliest = chances.argmax(axis=0), np.arange(len(start))
         held = np.array([prior.precision for prior in priors])[likeliest[0]]
-        centres = np.array([prior.mean for prior in priors])[likeliest[0]]
-        pulls = precisions[likeliest] @ u[likeliest][..., None] - held @ centres[..., None]
-        unheld = precisions[likeliest] - held + weak.precision
+        information = precisions[likeliest] - held
+        pulls = information @ u[likeliest][..., None] + scores[likeliest][..., None]
+        unheld = information + weak.precision
         return ShapeFit(
             *(mean, final.shapes, final.amplitudes, np.einsum("mv,mvij->vij", chances, spreads)),
             *(np.linalg.solve(unheld, pulls)[..., 0], unheld),
