@@ -44,6 +44,8 @@ def make_jobs(options: Options) -> list[Job]:
     }
     choice = options.build(TrialChoice, **tasks)
     preparation = options.build(Preparation, atlas=None)
+    if options["refit_permutations"] and not options["n_permutations"]:
+        log.warning("--refit-permutations has no effect with --n-permutations 0.")
 
     def job(named_after: list[Run], source: BoldSource | PatternSource) -> Job:
         entities = common_entities([run.entities for run in named_after])

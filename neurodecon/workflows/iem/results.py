@@ -184,7 +184,7 @@ def describe_method(analysis: Analysis) -> str:
             text += ", with the model fixed and their spread widened by √2 for cross-validation"
         text += "."
         if analysis.schedule.times.size > 1:
-            text += " p-values were corrected over time by each shuffle's highest fidelity."
+            text += " p-values were corrected over time by each shuffle's highest z-score."
     return text
 
 

@@ -20,6 +20,11 @@ _ROUNDING = 1e-6  # scans
 _LOGGING_DELAY = 0.05  # seconds by which an onset that is locked to a scan may be logged off it
 
 
+def _slack(step: np.ndarray) -> np.ndarray:
+    """The logging delay in scans."""
+    return np.clip(_LOGGING_DELAY / step, 0.01, 0.25)
+
+
 class _Clock:
     """Per trial, the timing of its run, and where that run begins among all scans."""
 
@@ -40,6 +45,13 @@ class _Clock:
         rows = np.where(wanted, scans + self.offset, -1).astype(int)
         return np.where(self.kept[rows], rows, -1)
 
+    def _first_from(self, time: float, used: np.ndarray) -> np.ndarray:
+        """The first scan at or after `time`. Logging must not move scans that are locked to it."""
+        scans = (time - self.first) / self.step
+        is_on_it = np.abs(scans - np.round(scans)) <= _slack(self.step)
+        is_locked = is_on_it[used].mean() > 0.9
+        return np.where(is_on_it & is_locked, np.round(scans), np.ceil(scans - _ROUNDING))
+
     def window(self, window: tuple[float, float], used: np.ndarray, flag: str) -> np.ndarray:
         """The rows from the window's start up to its end; none if the run does not cover it."""
         if window[1] - window[0] < self.step[used].max() - _ROUNDING:
@@ -47,7 +59,7 @@ class _Clock:
                 f"{flag} {window[0]:g} {window[1]:g} is shorter than the TR of "
                 f"{self.step[used].max():g} s, so it may hold no scan. Widen it."
             )
-        start, stop = (np.ceil((t - self.first) / self.step - _ROUNDING) for t in window)
+        start, stop = (self._first_from(time, used) for time in window)
         covered = used[:, None] & (start >= 0) & (stop <= self.length)
         if not covered.any():
             raise InputError(
@@ -67,9 +79,8 @@ class _Clock:
             )
         locking = np.exp(2j * np.pi * self.first[used] / step).mean()
         phase = np.angle(locking) / (2 * np.pi) if abs(locking) > 0.9 else 0.0
-        slack = np.clip(_LOGGING_DELAY / step, 0.01, 0.25)
-        first = np.ceil(epoch[0] / step - phase - slack)
-        last = np.floor(epoch[1] / step - phase + slack)
+        first = np.ceil(epoch[0] / step - phase - _slack(step))
+        last = np.floor(epoch[1] / step - phase + _slack(step))
         return np.round((np.arange(first, last + 1) + phase) * step, 3) + 0.0
 
     def nearest(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -367,6 +367,14 @@ def test_windows_take_the_scans_at_their_true_times(caplog):
     assert schedule.epoch_rows.tolist() == [[-1, -1, 100], [102, 103, 104]]
 
 
+@pytest.mark.parametrize("late", [[0, 0.008, 0.017], [0.03, 0.04, 0.035], [-0.02, 0, -0.01]])
+def test_onsets_logged_milliseconds_off_keep_their_scans(late):
+    onsets, choice = np.add([10, 20, 30], late), TrialChoice("x")
+    schedule = schedule_scans(listed(onsets), {"a": Timing(40, 2.0)}, choice, "")
+    assert schedule.train_rows.tolist() == [[7, 8], [12, 13], [17, 18]]
+    np.testing.assert_allclose(schedule.times, [0, 2, 4, 6, 8, 10], atol=0.05)
+
+
 def test_jittered_onsets_take_the_nearest_scan():
     schedule = schedule_scans(
         listed([10, 20.7, 31.4]), {"a": Timing(40, 2.0)}, TrialChoice("x"), ""
