@@ -195,12 +195,12 @@ def over_noises() -> Iterator[Row]:
 def over_designs() -> Iterator[Row]:
     across = Setting(across_tasks=True)
     sided = replace(across, hemifields=True)
-    found = summaries(sided, 400)
+    found = summaries(sided, 1600)
     yield sided.row("iem p_corrected, hemifields as conditions", ALPHA, _any_time(found)[:, 1:])
     yield sided.row("iem p_corrected, hemifields pooled", ALPHA, _any_time(found)[:, 0])
-    fidelity = summaries(sided, 2400, permutations=Permutations(0))["fidelity"]
+    fidelity = found["fidelity"] - found["null_fidelity"]  # as conditions go with angles
     difference = fidelity[:, 1] - fidelity[:, 2]
-    yield from _group_rows(sided, "contrast of fidelity", _in_groups(difference, True))
+    yield from _group_rows(sided, "contrast of hemifields", _in_groups(difference, True))
     for what, setting in {
         "hemifields, runs left out": Setting(hemifields=True),
         "angles in blocks": replace(across, order="blocks", n_runs=8),

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from neurodecon import __version__
 from neurodecon.engine.attempt import Outcome
 from neurodecon.engine.logs import collecting_warnings, logging_to_file
 from neurodecon.engine.runner import output_tree
@@ -124,8 +123,8 @@ def _sum_up(study: _Study, entries: list[Entry], warnings: list[str]) -> Outcome
             if (contrast := study.contrast) and (pools := contrast.pools(entries, study.entries)):
                 poolings = [Pooling(tree, kind, alike, *shared) for kind, alike in pools.items()]
                 methods += _write_contrasts(poolings, contrast)
-            if method == "mtrf" and tester.findings:
-                _warn_of_first_scores(entries)
+            if tester.findings:
+                _warn_of_first_release(method, entries)
         if tester.shortfall:  # no fault of the runs, so the page has it among the tests
             log.warning("%s: %s", label, tester.shortfall)
         record.summary, record.warnings = _counts(entries), warnings
@@ -184,13 +183,20 @@ def _warn_of_mixed_versions(entries: list[Entry]) -> None:
         )
 
 
-def _warn_of_first_scores(entries: list[Entry]) -> None:
-    if any(e.record and e.record.version == _FIRST_RELEASE != __version__ for e in entries):
-        log.warning(
-            "Version %s made some of these results. It overrated held-out r for BOLD with "
-            "confounds and for repeated stimuli; if either applies, refit before testing.",
-            _FIRST_RELEASE,
-        )
+def _warn_of_first_release(method: str, entries: list[Entry]) -> None:
+    """Its biases are the same in every participant, so a test over them would find them."""
+    first = [e.record for e in entries if e.record and e.record.version == _FIRST_RELEASE]
+    if method == "mtrf" and first:
+        fault = "overrated held-out r for BOLD with confounds, and for repeated stimuli"
+    elif method == "iem" and any(record.parameters["condition_column"] for record in first):
+        fault = "misjudged chance for conditions that go with the angle, such as hemifields"
+    else:
+        return
+    log.warning(
+        "Version %s made some of these results, and %s. If that applies, refit with --overwrite "
+        "before relying on the tests.",
+        *(_FIRST_RELEASE, fault),
+    )
 
 
 def _warn(entries: list[Entry], expected: Sequence[str]) -> None:

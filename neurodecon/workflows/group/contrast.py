@@ -16,7 +16,7 @@ from neurodecon.io.formats.regions import as_cell
 from neurodecon.reports import group as figures
 from neurodecon.workflows.group.alignment import NO_TIME
 from neurodecon.workflows.group.curves import GAINS, SCORES, WEIGHTS
-from neurodecon.workflows.group.decoding import GENERALISATION, SUMMARY
+from neurodecon.workflows.group.decoding import contrasted_decoding
 from neurodecon.workflows.group.images import IMAGED, write_tested_maps
 from neurodecon.workflows.group.maps import REGIONS
 from neurodecon.workflows.group.means import Averaged, Pooling, Source
@@ -41,12 +41,14 @@ def _of_whole_runs(what: str, key: str) -> Source:
     return Source(what, files, read, contrasted=key)
 
 
-_TABLES = (
-    *(SUMMARY, GENERALISATION, SCORES, GAINS, WEIGHTS, REGION_RATES),
-    replace(REGIONS, what="peak times of regions", contrasted="timeToPeak"),
-    _of_whole_runs("event rate of whole runs", "events_per_minute"),
-    _of_whole_runs("median peak time", "median_seconds_to_peak"),
-)
+def _tables(entries: Sequence[Entry]) -> list[Source]:
+    return [
+        *contrasted_decoding(entries),
+        *(SCORES, GAINS, WEIGHTS, REGION_RATES),
+        replace(REGIONS, what="peak times of regions", contrasted="timeToPeak"),
+        _of_whole_runs("event rate of whole runs", "events_per_minute"),
+        _of_whole_runs("median peak time", "median_seconds_to_peak"),
+    ]
 
 
 def _value(entry: Entry, dimension: str) -> str | None:
@@ -112,7 +114,7 @@ def _rows(values: pd.DataFrame, level: str, name: str) -> pd.DataFrame:
 def _names(entries: Sequence[Entry]) -> Iterator[tuple[str, str]]:
     """Every dimension and name that the runs have a measure for."""
     for entry in entries:
-        for source in (source for source in _TABLES if source.files(entry)):
+        for source in (source for source in _tables([entry]) if source.files(entry)):
             with suppress(InputError):  # said when it is averaged
                 table = source.read(source.files(entry))
                 if (source.contrasted or source.tested) not in table:
@@ -156,7 +158,7 @@ def write_contrast(pooling: Pooling, contrast: Contrast) -> bool:
     """Test every measure that the runs have. Returns whether any participant had both sides."""
     pooling, words = replace(pooling, tag=contrast.tag), f"{contrast.a} − {contrast.b}"
     tables, used, has_maps = [], [], False
-    for source in _TABLES:
+    for source in _tables(pooling.entries):
         if found := contrast.sides(pooling, source):
             averaged, a, b = found
             measure, what = source.contrasted or source.tested, f"{words} in {source.noun}"

@@ -1,11 +1,15 @@
 """Mean decoding over time and angle."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from neurodecon.errors import InputError
 from neurodecon.io.formats.tables import read_table
 from neurodecon.reports import encoding
 from neurodecon.reports import group as figures
@@ -35,7 +39,6 @@ def _read_scores(levels: tuple[str, ...], files: list[Path]) -> pd.DataFrame:
 
 
 def _scores(what: str, name: str, *levels: str) -> Source:
-    # Contrasts take fidelity itself: shuffles keep more of a true effect in a smaller condition.
     return Source(
         what,
         partial(_files, name),
@@ -43,12 +46,11 @@ def _scores(what: str, name: str, *levels: str) -> Source:
         time_levels=levels,
         times=_times,
         tested=_ABOVE_CHANCE,
-        contrasted="fidelity",
     )
 
 
-SUMMARY = _scores("mean fidelity", "Summary", "time")
-GENERALISATION = _scores("mean generalisation", "Generalisation", "train_time", "time")
+_SUMMARY = _scores("mean fidelity", "Summary", "time")
+_GENERALISATION = _scores("mean generalisation", "Generalisation", "train_time", "time")
 _RECONSTRUCTION = Source(
     "mean reconstruction",
     partial(_files, "Reconstruction"),
@@ -58,8 +60,22 @@ _RECONSTRUCTION = Source(
 )
 
 
+def contrasted_decoding(entries: Sequence[Entry]) -> list[Source]:
+    """Contrasts take fidelity itself, as shuffles keep more of a true effect in a small condition.
+
+    But where conditions go with angles, a bias towards one angle favours one condition, and
+    each has to be measured from its own chance level.
+    """
+    are_tied = []
+    for file in (file for entry in entries for file in _files("Summary", entry)):
+        with suppress(InputError):  # a run without its sidecar has no vote
+            are_tied.append(sidecar_of(file).get("ConditionsGoWithAngles", False))
+    column = _ABOVE_CHANCE if 2 * sum(are_tied) > len(are_tied) else "fidelity"
+    return [replace(source, contrasted=column) for source in (_SUMMARY, _GENERALISATION)]
+
+
 def average_decoding(pooling: Pooling) -> None:
-    if not (averaged := pooling.average(SUMMARY)):
+    if not (averaged := pooling.average(_SUMMARY)):
         return
     table = pooling.write_table("group_iem_summary", averaged)
     overall = table[(table["time"] == NO_TIME) & (table["condition"] == "all")]
@@ -82,7 +98,7 @@ def average_decoding(pooling: Pooling) -> None:
         pooling.show("Mean reconstruction", draw, averaged, "Bands are standard errors.")
         if pooling.report and table["time"].nunique() > 2:
             _show_heat_maps(pooling, table[table["time"] != NO_TIME], averaged)
-    if averaged := pooling.average(GENERALISATION):
+    if averaged := pooling.average(_GENERALISATION):
         table = _best(pooling.write_table("group_iem_generalisation", averaged), rois)
         if pooling.report and table["time"].nunique() > 1:
             _show_generalisation(pooling, table, averaged)

@@ -21,6 +21,7 @@ class Chance:
     of_conditions: Shuffler
     testable: np.ndarray
     warnings: list[str]
+    conditions_go_with_angles: bool
 
     @property
     def tests(self) -> list[tuple[Shuffler, np.ndarray]]:
@@ -52,10 +53,10 @@ def plan_chance(schedule: Schedule, period: float, refits: bool) -> Chance:
     trials = schedule.trials
     conditions = np.unique(trials.condition.astype(str), return_inverse=True)[1]
     of_all = of_conditions = _shuffler(schedule, period, np.zeros_like(conditions))
-    is_confounded = False
+    is_tied = is_confounded = False
     if conditions.any():
         of_conditions = _shuffler(schedule, period, conditions)
-        if of_all.is_tied_to(conditions):
+        if is_tied := of_all.is_tied_to(conditions):
             is_confounded = not _can_move(of_conditions, trials.is_test)
             of_all = of_all if is_confounded else of_conditions
 
@@ -73,7 +74,7 @@ def plan_chance(schedule: Schedule, period: float, refits: bool) -> Chance:
             + " The test of all trials cannot tell the angle from the condition."
             * is_confounded
         )
-    return Chance(of_all, of_conditions, testable, warnings)
+    return Chance(of_all, of_conditions, testable, warnings, is_tied)
 
 
 def _can_move(shuffler: Shuffler, trials: np.ndarray) -> bool:

@@ -243,6 +243,9 @@ class EncodingJob(Job):
         results = dict(zip(columns, analysed, strict=True))
         context.writer.bold_units = patterns.units
         context.writer.metadata["Channels"] = analysis.settings.basis.n_channels
+        if self.permutations.n_permutations:
+            is_tied = analysis.chance.conditions_go_with_angles
+            context.writer.metadata["ConditionsGoWithAngles"] = is_tied
         layouts = {roi: Layout(geometry, usable[own]) for roi, own in columns.items()}
         write_tables(context.writer, analysis, results, layouts)
         errors = [result.summary["error"][0, 0] for result in analysed]

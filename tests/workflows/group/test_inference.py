@@ -166,6 +166,45 @@ def test_contrasts_of_conditions_and_rois(decoded, tmp_path, level, a, b):
             assert words in page.read_text()
 
 
+def test_conditions_that_go_with_angles_are_contrasted_above_their_own_chance(decoded, tmp_path):
+    for path in tmp_path.glob("sub-*/func/*Summary_iem.tsv"):
+        own = pd.read_csv(path, sep="\t")
+        own.loc[own.condition == "easy", ["fidelity", "null_fidelity"]] += 0.2
+        own.to_csv(path, sep="\t", index=False, na_rep="n/a")
+        edit_json(path.with_suffix(".json"), lambda f: f.update(ConditionsGoWithAngles=True))
+    group("iem", tmp_path, "--contrast", "easy", "hard")
+    found = table(tmp_path, "*Contrast_stats.tsv")
+    assert set(found.measure) == {"fidelity_above_chance"}
+    assert found.query("roi == 'IPS'").difference.abs().max() < 0.05
+
+
+def test_gains_of_tables_and_of_images(tmp_path):
+    rng, out = np.random.default_rng(0), tmp_path / "out"
+    true, other = rng.normal(size=(2, 120))
+    stimulus = tmp_path / "stimulus.tsv"
+    pd.DataFrame({"true": true, "idle": 0.8 * true + 0.6 * other}).to_csv(
+        stimulus, sep="\t", index=False
+    )
+    options = ("-s", stimulus, "--tmin", 0, "--tmax", 0, "--alpha", 0.01, "--folds", 2, "-d", out)
+    options += ("--compare", "true", "idle", "--no-report", "-j", 1)
+    mask = save(tmp_path / "mask.nii", np.ones((2, 2, 1)))
+    for number in range(6):
+        values = 100 + true + 0.5 * rng.normal(size=(2, 2, 1, 120))
+        np.savetxt(tmp_path / "eeg.txt", values.reshape(4, -1).T)
+        run("mtrf", "-i", tmp_path / "eeg.txt", "--sfreq", 1, "-o", f"sub-{number}", *options)
+        image = save(tmp_path / f"sub-{number}_task-a_space-MNI_bold.nii", values, 1.0)
+        run("mtrf", "-i", image, "-m", mask, "--label", "bold", *options)
+    group("mtrf", out, "--contrast", "true", "idle")
+    found = table(out / "group", "*mtrfComparison_trf.tsv")
+    gains = [table(out, f"sub-{number}*mtrfComparison_trf.tsv").delta_r for number in range(6)]
+    np.testing.assert_allclose(found[["p", "p_corrected"]], by_scipy(gains, "greater"))
+    assert ((found.p_corrected <= 0.05) == (found.feature == "true")).all()
+    assert (table(out, "*mtrfContrast_stats.tsv").query("measure == 'delta_r'").p == 2 / 64).all()
+    gains = [load(out, f"sub-{number}*boldComparison_bold.nii.gz").ravel() for number in range(6)]
+    corrected = load(out, "*measure-gains*PCorrected_bold.nii.gz").ravel()
+    np.testing.assert_allclose(corrected, by_scipy(gains, "greater")[:, 1])
+
+
 def test_names_that_make_no_contrast_are_refused(decoded, tmp_path):
     printed = group("iem", tmp_path, "--contrast", "easy", "V1", status=1)
     assert "condition all, easy, hard" in printed and "roi V1, IPS" in printed
@@ -188,7 +227,7 @@ def test_maps_of_r_and_of_weights(copies, tmp_path):
         for name, own in values.items():
             path = only(folder, f"*{name}*.gz")
             own.append(edit_image(path, lambda v: rng.normal(0.2, 0.1, v.shape).astype("f4")))
-    group("mtrf", tmp_path)
+    assert "Version 0.1.0 made some of these results" in group("mtrf", tmp_path)
     inside = load(folder, "*mask.nii.gz") > 0
     for name, files, alternative in (
         ("stat-r_", ("*stat-p_*.gz", "*stat-pCorrected_*.gz"), "greater"),

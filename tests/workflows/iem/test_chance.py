@@ -66,6 +66,8 @@ def test_unrelated_conditions_leave_the_test_of_all_trials_as_it_was():
     split = plan_chance(schedule_of(RANDOM, EVEN < 180), 360, False)
     np.testing.assert_array_equal(plain.of_all.draw(9, 0), split.of_all.draw(9, 0))
     assert plain.description == "shuffles of the angles within runs"
+    assert not split.conditions_go_with_angles
+    assert plan_chance(schedule_of(RANDOM, RANDOM < 180), 360, False).conditions_go_with_angles
     labels = (EVEN < 180).ravel()
     assert (labels[split.of_conditions.draw(9, 0)] == labels).all()
 
