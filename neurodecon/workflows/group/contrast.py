@@ -178,6 +178,11 @@ def write_contrast(pooling: Pooling, contrast: Contrast) -> bool:
             "group_contrast", table[["measure", *keys, *results]], pooling.name, **fields
         )
     for imaged in IMAGED if contrast.dimension in _OF_RUNS else ():
+        frames = defaultdict(set)
+        for entry, own in imaged.keys_of_runs(pooling.entries):
+            frames[_value(entry, contrast.dimension)].add(own)
+        if not frames[contrast.a] & frames[contrast.b]:  # as for models of different features
+            continue
         if imaged.fits_in_memory(pooling) and (found := contrast.sides(pooling, imaged.source())):
             averaged, a, b = found
             write_tested_maps(pooling, imaged, averaged, a - b, True, f"{words} in {imaged.what}")

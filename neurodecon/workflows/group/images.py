@@ -1,7 +1,7 @@
 """Tests at every voxel or vertex of runs in a shared space."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -73,11 +73,14 @@ class Imaged:
 
         return Source(self.what, files, read, nature, tested=_VALUE)
 
-    def fits_in_memory(self, pooling: Pooling) -> bool:
-        sizes = []
-        for entry in filter(self.source().files, pooling.entries):
+    def keys_of_runs(self, entries: list[Entry]) -> Iterator[tuple[Entry, tuple[Any, ...]]]:
+        for entry in filter(self.source().files, entries):
             with suppress(InputError):  # said when it is read
-                sizes.append(len(self.keys(self.find(entry)[0])) * entry.summary["n_series"])
+                yield entry, tuple(self.keys(self.find(entry)[0]))
+
+    def fits_in_memory(self, pooling: Pooling) -> bool:
+        runs = self.keys_of_runs(pooling.entries)
+        sizes = [len(keys) * entry.summary["n_series"] for entry, keys in runs]
         needed = max(sizes, default=0) * (_BYTES_PER_VALUE + _BYTES_PER_PARTICIPANT * len(sizes))
         if needed > pooling.memory:
             log.warning(
