@@ -1,4 +1,4 @@
-"""Inverted encoding: agreement, speed, accuracy, calibration and false positives."""
+"""Inverted encoding: agreement, speed, accuracy and calibration."""
 
 import tempfile
 import time
@@ -17,13 +17,9 @@ from neurodecon.parallel import single_threaded_blas
 from neurodecon.simulation.memory import MemoryStudy, simulate_memory, simulate_patterns
 from neurodecon.solvers.encoding.angle_scores import shuffles_within
 from neurodecon.solvers.encoding.circular import circular_difference
-from neurodecon.solvers.encoding.model import EncodingSettings
-from neurodecon.workflows.iem.decoding import Analysis, Permutations
-from neurodecon.workflows.iem.trials import Schedule, Trials
 
 Rows = Iterator[list[object]]
 PEER_CHANNELS = (6, 9, 18)
-N_NULL_STUDIES = 400
 
 
 def distance(decoded: np.ndarray, angles: np.ndarray, period: float = 360) -> np.ndarray:
@@ -115,27 +111,6 @@ def simulated_calibration() -> Rows:
         yield [f"simulated, {n_trials} trials, {n_voxels} voxels", *calibration(*np.hstack(parts))]
 
 
-def false_positives() -> Rows:
-    """Studies of pure noise, through the command's own cross-validation and shuffles."""
-    rng, runs = np.random.default_rng(0), np.repeat(np.arange(4), 16)
-    rows, empty = np.arange(runs.size), np.zeros((runs.size, 0), int)
-    for decoder in ("bayes", "classic"):
-        p_values = []
-        for seed in range(N_NULL_STUDIES):
-            angles = (rows % 16 + rng.uniform(size=rows.size)) * 22.5
-            trials = Trials(runs, rows, rows, angles, angles, np.full(rows.size, None))
-            schedule = Schedule(trials, rows[:, None], rows[:, None], empty, np.zeros(0), empty)
-            settings = EncodingSettings(decoder=decoder, n_channels=9)
-            analysis = Analysis(
-                schedule, schedule.folds(360), settings, Permutations(199, seed=seed)
-            )
-            summary = analysis.analyse(
-                z_scored(simulate_patterns(angles, 60, 0, seed), runs)
-            ).summary
-            p_values.append([summary["p"].item(), summary["p_error"].item()])
-        yield [decoder, *100 * np.mean(np.array(p_values) <= 0.05, axis=0)]
-
-
 def read_output(folder: Path, name: str) -> pd.DataFrame:
     return pd.read_csv(next(folder.rglob(f"*{name}_iem.tsv")), sep="\t")
 
@@ -199,11 +174,6 @@ def main() -> None:
             "The simulated working-memory study, single scans from 7 to 15 s",
             ["ROI", "Error (°)", "Shuffled (°)", "Fidelity", "Times with corrected p < 0.05 (s)"],
             memory_study(Path(folder)),
-        )
-        print_table(
-            f"p ≤ 0.05 in {N_NULL_STUDIES} studies of pure noise, leaving one run out",
-            ["Decoder", "By fidelity (%)", "By error (%)"],
-            false_positives(),
         )
 
 

@@ -296,13 +296,13 @@ def test_mean_hrfs_leave_out_the_canonical_fallback(study):
     for name in ("sub-01", "sub-02"):
         own = load(study, f"{name}*hrf_mask.nii.gz") > load(study, f"{name}*stat-fallback*.gz")
         curves.append(load(study, f"{name}*hrfCurve_bold.nii.gz")[own].mean(axis=0))
-        peaks.append(np.ma.array(load(study, f"{name}*stat-timeToPeak*.gz"), mask=~own))
+        peaks.append(np.ma.array(load(study, f"{name}*stat-timeToPeak_*.gz"), mask=~own))
     found = table(study, "group*hrfCurve_stats.tsv")
     np.testing.assert_allclose(found.hrf, np.mean(curves, axis=0), atol=1e-6)
     assert 4 <= found.time[found.hrf.idxmax()] <= 6
     expected = np.ma.stack(peaks)
     assert 0 < expected.count() < 2 * load(study, "sub-01*hrf_mask.nii.gz").sum()
-    mean = load(study, "group*stat-timeToPeak*.gz")
+    mean = load(study, "group*stat-timeToPeak_*.gz")
     np.testing.assert_allclose(mean, expected.mean(axis=0).filled(0), atol=1e-5)
     np.testing.assert_array_equal(load(study, "group*WithOwnHrf*.gz"), expected.count(axis=0))
 
