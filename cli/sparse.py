@@ -6,7 +6,7 @@ import click
 
 from . import options
 from .launch import launch
-from .parsing import Command, Number, section
+from .parsing import NON_NEGATIVE, PATH, Command, Number, section
 
 _model = section("Model")
 
@@ -21,8 +21,8 @@ _model = section("Model")
     "--criterion",
     type=click.Choice(["adaptive", "bic", "aic", *options.NOISE_CRITERIA]),
     metavar="NAME",
-    help="adaptive lets each voxel's data choose between sparse and dense activity. bic, aic, "
-    "mad, mad_update, ut, lut, factor, pcg and eigval set the penalty λ of a sparse fit. "
+    help="adaptive shares evidence between neighbours, and finds brief and dense activity. bic, "
+    "aic, mad, mad_update, ut, lut, factor, pcg and eigval set the penalty λ of a sparse fit. "
     "[default: adaptive; with --block, bic; with --group, factor]",
 )
 @_model(
@@ -31,6 +31,21 @@ _model = section("Model")
     default=0.05,
     metavar="RATE",
     help="The largest share of noise-only voxels that may show any event, for criterion adaptive.",
+)
+@_model(
+    "--neighbourhood",
+    type=NON_NEGATIVE,
+    metavar="MM",
+    help="The radius of the parcels in which criterion adaptive pools evidence; 0 fits each series "
+    "alone. [default: that of 150 voxels, from 9 to 20]",
+)
+@_model(
+    "--mesh",
+    type=PATH,
+    multiple=True,
+    metavar="FILE...",
+    help="For GIFTI or CIFTI data, each hemisphere's surface, which tells adaptive the neighbours. "
+    "[default: fMRIPrep's midthickness, or fsaverage5]",
 )
 @options.penalty
 @options.inputs()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from threading import Lock
+from typing import Any
 
 import numpy as np
 from isal import isal_zlib
@@ -44,7 +45,9 @@ class _Task:
     fit: ChunkFit
     kernels: list[np.ndarray] | None
 
-    def __call__(self, data: np.ndarray, assignment: np.ndarray | None, extras: Arrays) -> Arrays:
+    def __call__(
+        self, data: np.ndarray, assignment: np.ndarray | None, extras: Arrays, around: Any
+    ) -> Arrays:
         n_series = data.shape[1]
         groups = np.zeros(n_series, int) if assignment is None else assignment
         pending = [np.flatnonzero(groups == group) for group in np.unique(groups)]
@@ -54,7 +57,9 @@ class _Task:
         while pending:
             columns = pending.pop()
             index = slice(None) if columns.size == n_series else columns
-            keywords = {key: values[..., index] for key, values in extras.items()}
+            keywords: dict[str, Any] = {key: values[..., index] for key, values in extras.items()}
+            if around is not None:
+                keywords |= {"around": around, "places": columns}
             if self.kernels is not None:
                 keywords["hrf"] = self.kernels[groups[columns[0]]]
             try:
@@ -135,12 +140,16 @@ def fit_in_chunks(
     hrfs: Hrfs | None = None,
     extras: Mapping[str, np.ndarray | DiskArray] | None = None,
     step: str = "fit",
+    surroundings: Callable[[slice, np.ndarray], Any] | None = None,
 ) -> Fits:
     """Call `fit(data, hrf=..., **extras)` on every chunk of the prepared series.
 
     `fit` runs on one core, perhaps on another machine, so it must be picklable: a module-level
     function, or a `partial` of one. It gets `hrf` only if `hrfs` is given, and of each extra the
     chunk's part of the last axis. A boolean result named `converged` feeds the status.
+
+    `surroundings(chunk, data)` gives what a chunk's series need from beyond it. Unless that is
+    None, `fit` gets it as `around`, and as `places` the chunk's indices of the series to fit.
     """
     checkpoints = _Checkpoints(context.checkpoints, step, bold.n_series)
     finished = checkpoints.finished
@@ -148,7 +157,7 @@ def fit_in_chunks(
     if finished:
         log.info("%s: resuming; %d chunks were already finished.", context.name, len(finished))
 
-    def load(chunk: slice) -> tuple[np.ndarray, np.ndarray | None, Arrays]:
+    def load(chunk: slice) -> tuple[np.ndarray, np.ndarray | None, Arrays, Any]:
         assignment = None if hrfs is None or hrfs.assignment is None else hrfs.assignment[chunk]
         # Laid out alike whether or not they are sent to a worker, so that sums round alike.
         parts = {
@@ -157,7 +166,8 @@ def fit_in_chunks(
             )
             for key, values in (extras or {}).items()
         }
-        return bold.columns(chunk), assignment, parts
+        data = bold.columns(chunk)
+        return data, assignment, parts, surroundings(chunk, data) if surroundings else None
 
     with progress(context.name, len(chunks)) as advance:
 

@@ -1,25 +1,29 @@
 """Hemodynamic deconvolution with a prior that adapts to each series."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
+from neurodecon.errors import InputError
 from neurodecon.models.base import check_series, design_for
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
+from neurodecon.solvers.adaptive.model import AdaptiveSettings
 from neurodecon.solvers.adaptive.null import score_threshold
-from neurodecon.solvers.adaptive.series import AdaptiveSettings, deconvolve
+from neurodecon.solvers.adaptive.series import Neighbourhood, deconvolve
+from neurodecon.solvers.adaptive.space import Space, graph_coordinates
 
-_BLOCK_WIDTH = 256
+_CHUNK_WIDTH = 1024  # as in the command, so that both draw the same parcels
 
 
 class AdaptiveDeconvolution(BaseEstimator):
     """Estimate activity made of brief events, sustained events and ongoing fluctuations.
 
-    Each series chooses its own mixture, and its noise and baseline are estimated along with it.
+    Series share evidence with their neighbours if `coordinates` or `connectivity` says which those
+    are, and are otherwise fitted alone. Noise and baseline are estimated along with the activity.
     Drifts are not: remove them first.
 
     Parameters
@@ -32,18 +36,29 @@ class AdaptiveDeconvolution(BaseEstimator):
     debias : put the unshrunk `events_` into `activity_`, in place of the estimate around them.
     random_state : seeds the sampler; None draws a new seed at each fit.
     n_jobs : threads; None uses every available CPU.
+    coordinates : (series, dimensions), in mm; NaN for a series that has no place.
+    connectivity : (series, series), dense or sparse, non-zero between neighbours, in place of
+        coordinates. An edge counts as 3 mm.
+    neighbourhood : the parcels' radius in mm; None chooses it, and 0 fits each series alone.
 
     Attributes
     ----------
     activity_ : (scans, series), in the data's units at the response's peak; for multi-echo data,
         at the first echo.
     uncertainty_ : (scans, series), the posterior's root mean square distance from `activity_`.
-    events_ : (scans, series), the least-squares height of each detected event, and 0 elsewhere.
+    events_ : (scans, series), the height of each detected event, and 0 elsewhere.
     fitted_ : (echoes × scans, series), the response to `activity_`, without the baseline.
     noise_ : (series,), the noise's standard deviation; for multi-echo data, at the last echo.
     autocorrelation_ : (series,), the noise's, at a lag of one scan.
     sparsity_ : (series,), the share of the response that is put down to brief events.
+    s0_ : (scans, series), for multi-echo data: the changes that are the same at every echo time.
+    neighbourhood_ : the radius that was used, or 0 if no series had a neighbour.
     """
+
+    # For estimators that were pickled before these existed.
+    coordinates: ArrayLike | None = None
+    connectivity: Any = None
+    neighbourhood: float | None = None
 
     def __init__(
         self,
@@ -55,6 +70,9 @@ class AdaptiveDeconvolution(BaseEstimator):
         debias: bool = False,
         random_state: int | np.random.RandomState | None = 0,
         n_jobs: int | None = None,
+        coordinates: ArrayLike | None = None,
+        connectivity: Any = None,
+        neighbourhood: float | None = None,
     ) -> None:
         self.tr = tr
         self.te = te
@@ -64,6 +82,35 @@ class AdaptiveDeconvolution(BaseEstimator):
         self.debias = debias
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.coordinates = coordinates
+        self.connectivity = connectivity
+        self.neighbourhood = neighbourhood
+
+    def _space(self, n_series: int) -> Space:
+        radius = self.neighbourhood
+        if radius is not None and not 0 <= radius < np.inf:
+            raise InputError(f"neighbourhood must be a distance in mm, or None; got {radius!r}.")
+        if self.connectivity is not None:
+            if self.coordinates is not None:
+                raise InputError("Give coordinates or connectivity, not both.")
+            if np.shape(self.connectivity) != (n_series, n_series):
+                raise InputError(
+                    f"connectivity must have a row and a column for each of X's {n_series} series; "
+                    f"got shape {np.shape(self.connectivity)}."
+                )
+            places = graph_coordinates(self.connectivity)
+        elif self.coordinates is not None:
+            places = np.asarray(self.coordinates, float)
+            if places.ndim != 2 or len(places) != n_series:
+                raise InputError(
+                    f"coordinates must have a row for each of X's {n_series} series; got shape "
+                    f"{places.shape}."
+                )
+        elif radius:
+            raise InputError("neighbourhood needs coordinates or connectivity.")
+        else:
+            places = np.full((n_series, 1), np.nan)
+        return Space(places, radius, _CHUNK_WIDTH)
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit BOLD of shape (echoes × scans, series)."""
@@ -73,20 +120,29 @@ class AdaptiveDeconvolution(BaseEstimator):
         settings.check()
         data = check_series(X)
         design = design_for(data, self.tr, self.te, self.hrf_model)
+        n_series, hrf = data.shape[1], design.hrf
+        space = self._space(n_series)
         with single_threaded_blas():
-            threshold = score_threshold([design.hrf], design.n_scans, self.tr, settings)
-        n_series = data.shape[1]
+            n_tests = 2 if space.n_placed else 1
+            threshold = score_threshold([hrf], design.n_scans, self.tr, settings, None, n_tests)
         series, maps = np.empty((3, design.n_scans, n_series)), np.empty((3, n_series))
         fitted = np.empty(data.shape)
+        s0 = np.empty((design.n_scans * (design.echo_gains.size > 1), n_series))
 
-        def fit_block(part: slice) -> None:
-            found = deconvolve(design, self.tr, data[:, part], settings, threshold)
-            series[..., part] = found.activity, found.uncertainty, found.events
-            maps[:, part] = found.noise, found.autocorrelation, found.sparsity
-            fitted[:, part] = design.predict(found.activity)
+        def read(positions: slice | np.ndarray) -> np.ndarray:
+            return data.take(space.order[positions], axis=1)
 
-        thread_map(fit_block, blocks(n_series, _BLOCK_WIDTH), self.n_jobs)
+        def fit_chunk(chunk: slice) -> None:
+            values, columns = read(chunk), space.order[chunk]
+            around = Neighbourhood.of(space, read, hrf, chunk, values)
+            found = deconvolve(design, self.tr, values, settings, threshold, None, around)
+            series[..., columns] = found.activity, found.uncertainty, found.events
+            maps[:, columns] = found.noise, found.autocorrelation, found.sparsity
+            fitted[:, columns], s0[:, columns] = design.predict(found.activity), found.s0
+
+        thread_map(fit_chunk, blocks(n_series, _CHUNK_WIDTH), self.n_jobs)
         self.activity_, self.uncertainty_, self.events_ = series
         self.noise_, self.autocorrelation_, self.sparsity_ = maps
-        self.fitted_ = fitted
+        self.fitted_, self.s0_, self.n_features_in_ = fitted, s0 if s0.size else None, n_series
+        self.neighbourhood_ = space.radius if space.n_placed else 0.0
         return self

@@ -1,13 +1,115 @@
-"""The figure of adaptive deconvolution: activity with its uncertainty and its events."""
+"""Figures of adaptive deconvolution: the run's events, and single series with their errors."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from neurodecon.reports.style import BLUE, ORANGE, SKY, literal, new_figure
+from neurodecon.reports.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    PURPLE,
+    SKY,
+    literal,
+    new_figure,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Task = tuple[np.ndarray, np.ndarray, list[str]]  # onsets, durations and trial types
+_PATTERN_COLOURS = np.array([GREY, BLUE, ORANGE, GREEN, PURPLE])
+_MOST_CONDITIONS = 12
+
+
+class EventRows(NamedTuple):
+    onset: np.ndarray
+    duration: np.ndarray
+    size: np.ndarray  # negative for a fall
+    pattern: np.ndarray  # from 1; 0 for none
+    significant: np.ndarray
+    moved: np.ndarray
+
+
+def _draw_motion(axis: Any, times: np.ndarray, motion: np.ndarray) -> None:
+    axis.plot(times, motion, color=INK, linewidth=1)
+    axis.set(ylabel="Head motion\n(FD, mm)", ylim=(0, None))
+
+
+def _draw_events(axis: Any, rows: EventRows, noun: str, step: float) -> None:
+    start = rows.onset - step / 4 * (rows.duration == 0)
+    end = start + np.maximum(rows.duration, step / 2)
+    colours = _PATTERN_COLOURS[rows.pattern]
+    for chosen, width, alpha in ((~rows.significant, 1.5, 0.45), (rows.significant, 4, 1)):
+        spans = (values[chosen] for values in (rows.size, start, end))
+        axis.hlines(*spans, colors=list(colours[chosen]), linewidth=width, alpha=alpha)
+    flagged = rows.moved & rows.significant
+    axis.plot((start + end)[flagged] / 2, rows.size[flagged], "x", color=INK)
+    for pattern in np.unique(rows.pattern):
+        label = f"Pattern {pattern}" if pattern else "Other"
+        axis.plot([], [], color=_PATTERN_COLOURS[pattern], linewidth=4, label=label)
+    if rows.size.size:
+        axis.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False)
+    else:
+        axis.text(0.5, 0.5, "No events", ha="center", color=GREY, transform=axis.transAxes)
+    largest = np.abs(rows.size).max(initial=1)
+    axis.set_yscale("symlog", linthresh=max(1, 10 ** np.floor(np.log10(largest) - 1)))
+    axis.set(ylabel=f"Size ({noun})", ylim=(1.5 * rows.size.min(initial=0), 1.5 * largest))
+    axis.yaxis.set_major_formatter("{x:,.0f}")
+
+
+def _draw_task(axis: Any, task: Task, step: float) -> None:
+    onsets, durations, types = task
+    names, which = np.unique(types, return_inverse=True)
+    if names.size > _MOST_CONDITIONS:
+        names, which = np.array(["all events"]), 0 * which
+    axis.barh(which, np.maximum(durations, step / 2), 0.7, onsets, color=INK)
+    axis.set_yticks(range(names.size), [literal(name[:20]) for name in names], fontsize="small")
+    axis.set_ylabel("Task")
+
+
+def timeline(
+    times: np.ndarray,
+    rows: EventRows,
+    noun: str,
+    motion: np.ndarray | None,
+    motion_limit: float,
+    task: Task | None,
+) -> "Figure":
+    """The run's events, over the task's events and head motion where those are known."""
+    n_conditions = 0 if task is None else len(set(task[2]))
+    heights = [3.0, *[0.5 + 0.14 * min(n_conditions, _MOST_CONDITIONS)] * bool(n_conditions)]
+    heights += [1.2] * (motion is not None)
+    figure, axes = new_figure(
+        len(heights), 1, sum(heights) + 0.5, sharex=True, height_ratios=heights
+    )
+    step = times[1] - times[0]
+    _draw_events(axes[0, 0], rows, noun, step)
+    if task is not None and n_conditions:
+        _draw_task(axes[1, 0], task, step)
+    if motion is not None:
+        axes[-1, 0].axhline(motion_limit, color=GREY, linestyle="--", linewidth=1)
+        _draw_motion(axes[-1, 0], times, motion)
+    axes[-1, 0].set(xlabel="Time (s)", xlim=(times[0] - step, times[-1] + step))
+    return figure
+
+
+def s0_and_motion(
+    times: np.ndarray, s0: np.ndarray, units: str, motion: np.ndarray | None
+) -> "Figure":
+    """The mean and the root mean square of a (scans, series) sample."""
+    n_panels = 1 + (motion is not None)
+    figure, axes = new_figure(n_panels, 1, 1.2 + 1.3 * n_panels, sharex=True)
+    axes[0, 0].plot(times, np.sqrt(np.mean(s0**2, axis=1)), color=GREY, label="Root mean square")
+    axes[0, 0].plot(times, s0.mean(axis=1), color=BLUE, label="Mean")
+    axes[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    axes[0, 0].set_ylabel(f"S0\n({units})")
+    if motion is not None:
+        _draw_motion(axes[1, 0], times, motion)
+    axes[-1, 0].set(xlabel="Time (s)", xlim=(times[0], times[-1]))
+    return figure
 
 
 def activity_bands(

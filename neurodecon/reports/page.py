@@ -68,6 +68,11 @@ class Report:
         self._title, self._method = title, method
         self._sections: list[dict[str, Any]] = []
         self._methods, self._papers = "", list[str]()
+        self._finding, self._n_opening = "", 0
+
+    def set_finding(self, text: str) -> None:
+        """A few plain sentences that open the page, followed by the sections added so far."""
+        self._finding, self._n_opening = text, len(self._sections)
 
     def add_figure(self, title: str, figure: "Figure", caption: str = "") -> None:
         self._sections.append({"title": title, "image": embed(figure), "caption": caption})
@@ -94,7 +99,9 @@ class Report:
                 method=self._method,
                 summary={key: value for key, value in summary.items() if value is not None},
                 warnings=warnings,
-                sections=self._sections,
+                finding=self._finding,
+                opening=self._sections[: self._n_opening],
+                sections=self._sections[self._n_opening :],
                 methods=self._methods,
                 papers=[PAPERS[key] for key in self._papers],
                 parameters=parameters,

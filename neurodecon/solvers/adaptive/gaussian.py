@@ -1,27 +1,49 @@
-"""The posterior if a series holds no events: Wiener filters, averaged by their evidence.
+"""Activity as a Gaussian process: Wiener filters, averaged by their evidence.
 
-The cosine transform makes every background nearly diagonal, so a few matrix products serve all
-series. A frequency counts only as far as the nuisance regressors left it in the data.
+The cosine transform makes every spectrum nearly diagonal, so a few matrix products serve all
+series. A mode counts only as far as the nuisance regressors left it in the data. Arrays are
+float32, with a row per series.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
+from scipy.interpolate import CubicSpline
 
 from neurodecon.solvers.adaptive.background import slide
-from neurodecon.solvers.adaptive.prior import LEAST_NOISE_POWER, Prior
+from neurodecon.solvers.adaptive.prior import (
+    LEAST_NOISE_POWER,
+    ONGOING_PROBABILITY,
+    ONGOING_SECONDS,
+    PLAIN_NOISES,
+    ar_spectrum,
+)
 from neurodecon.solvers.compiled import kernel
+
+# The variance of the response over the noise's. A parcel's mean can be very clean.
+RATIOS = (0.25, 0.6, 1.5, 4.0, 10.0, 30.0, 100.0)
+# The true response may be late by this share of the time to peak, and wider by this share, as
+# standard deviations: 1.25 s for the canonical HRF, over people, regions and slice times.
+HRF_UNCERTAINTY = 0.25
+# Pooled series tell spectra apart that one series cannot, so the noises are finer than the
+# sampler's. Beside AR(1), they are AR(1) with these memories in seconds, or 1/f, plus white.
+_SLOW_SECONDS, _WHITE_SHARES = (3.0, 6.0, 12.0, 30.0), (0, 0.12, 0.25, 0.4, 0.6, 0.8)
+_SLOW_PROBABILITY = 0.1
+_BAND_WIDTH = 0.06  # neighbouring modes within this share of their frequency are one band
 
 
 class GaussianPosterior(NamedTuple):
-    """The last four are columns, (series, 1)."""
-
-    activity: np.ndarray  # (series, scans)
+    activity: np.ndarray  # (series, scans), with a mean of about 0; the rest are (series, 1)
     variance: np.ndarray  # of the activity at any scan
     noise_power: np.ndarray
-    autocorrelation: np.ndarray
-    skew: np.ndarray  # of the matched filter, in standard errors: near N(0, 1) for Gaussian data
+    autocorrelation: np.ndarray  # of the noise
+    probability: np.ndarray  # that there is any activity
+
+    def scaled(self, rows: np.ndarray, factor: np.ndarray) -> "GaussianPosterior":
+        """The posterior of series that are `factor` times the given rows."""
+        powers = (1, 2, 2, 0, 0)
+        return GaussianPosterior(*(x[rows] * factor**n for x, n in zip(self, powers, strict=True)))
 
 
 @kernel
@@ -39,47 +61,157 @@ def correlate(values: np.ndarray, taps: np.ndarray, centre: int = 0) -> np.ndarr
     return out
 
 
-def _skew(values: np.ndarray, lags: int) -> np.ndarray:
-    """The skewness of each row over its standard error for a stationary Gaussian process."""
-    values = values - values.mean(axis=1, keepdims=True)
-    power = np.maximum(np.einsum("vt,vt->v", values, values), 1e-20).astype(float)
-    inflation = 1 + 2 * sum(
-        (np.einsum("vt,vt->v", values[:, lag:], values[:, :-lag]) / power) ** 3
-        for lag in range(1, lags + 1)
+def normalised(log_weights: np.ndarray, axis: int = -1) -> np.ndarray:
+    # The floor keeps denormal numbers, which are slow, out of the products.
+    weights = np.exp(np.maximum(log_weights - log_weights.max(axis, keepdims=True), -30))
+    return weights / weights.sum(axis, keepdims=True)
+
+
+def possible_hrfs(hrf: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Delayed and stretched copies of equal area, their probabilities, and the index of time 0."""
+    peak = int(np.argmax(np.abs(hrf)))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+    delay, stretch = (HRF_UNCERTAINTY * x.reshape(-1, 1) for x in np.meshgrid(nodes, nodes))
+    times = (np.arange(-peak, hrf.size + peak) - peak * (1 + delay)) / np.exp(stretch) + peak
+    curve = CubicSpline(np.arange(-2, hrf.size + 2), np.pad(hrf, 2), extrapolate=False)
+    copies = np.nan_to_num(curve(times)) / np.exp(stretch)
+    return copies, np.outer(weights, weights).ravel() / weights.sum() ** 2, peak
+
+
+def _noises(tr: float, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Their spectra at unit variance, their probabilities, and which of them are plain AR(1)."""
+    modes = np.arange(kept.size)
+    cosine, (rhos, _, weights) = np.cos(np.pi * modes / kept.size), np.transpose(PLAIN_NOISES)
+    finer = np.linspace(rhos[0], rhos[-1], 2 * rhos.size)
+    pink = 1 / np.maximum(modes, 0.5)
+    slow = np.vstack([ar_spectrum(np.exp(-tr / np.array(_SLOW_SECONDS)), cosine), pink])
+    slow[-1] /= np.average(pink, weights=kept)
+    mixed = np.vstack([white + (1 - white) * slow for white in _WHITE_SHARES])
+    weights = np.interp(finer, rhos, weights)
+    chances = np.r_[
+        weights * (1 - _SLOW_PROBABILITY) / weights.sum(),
+        np.full(len(mixed), _SLOW_PROBABILITY / len(mixed)),
+    ]
+    return (
+        np.vstack([ar_spectrum(finer, cosine), mixed]),
+        chances,
+        np.arange(chances.size) < finer.size,
     )
-    cubes = np.einsum("vt,vt->v", values * values, values) * values.shape[1] / power**1.5
-    return (cubes / np.sqrt(6 * np.maximum(inflation, 1))).astype(np.float32)
+
+
+def _bands(n_modes: int) -> tuple[np.ndarray, np.ndarray]:
+    """(modes, bands) matrices that sum over each band, and that interpolate between the bands."""
+    modes = np.arange(n_modes)
+    which = np.unique(np.floor(np.log1p(modes) / _BAND_WIDTH), return_inverse=True)[1]
+    summing = np.eye(which[-1] + 1)[which]
+    centres = modes @ summing / summing.sum(axis=0)
+    spreading = np.transpose([np.interp(modes, centres, row) for row in np.eye(centres.size)])
+    return summing.astype(np.float32), spreading.astype(np.float32)
 
 
 class GaussianModel:
-    """The filters for a prior and an orthonormal (scans, k) nuisance."""
+    """The filters for an HRF and an orthonormal (scans, k) nuisance.
 
-    def __init__(self, prior: Prior, nuisance: np.ndarray) -> None:
-        precision, gain = prior.spectra
-        nearest = np.linspace(0, len(gain) - 1, len(nuisance), endpoint=False).round().astype(int)
-        kept = 1 - np.sum(dct(nuisance, axis=0, norm="ortho") ** 2, axis=1)
-        self._prior, self._precision, self._gain = prior, precision[nearest], gain[nearest]
-        self._freedom = np.float32(kept.sum())
-        log_weights = prior.backgrounds.log_prior + 0.5 * kept @ np.log(self._precision)
-        self._log_weights = log_weights.astype(np.float32)
+    A *hypothesis* is a spectrum of the activity, of which the first is none, and one of the noise.
+    Arrays over hypotheses can be reshaped to `shape`, (activities, noises).
+    """
 
-    def posterior(self, data: np.ndarray) -> GaussianPosterior:
-        """For float32 (series, scans) data without their nuisance."""
-        prior, transform = self._prior, dct(data, norm="ortho")
-        misfit = (transform**2 + np.float32(LEAST_NOISE_POWER)) @ self._precision
-        evidence = self._log_weights - self._freedom / 2 * np.log(misfit)
-        # The floor keeps denormal numbers, which are slow, out of the products.
-        weights = np.exp(np.maximum(evidence - evidence.max(axis=1, keepdims=True), -30))
-        weights /= weights.sum(axis=1, keepdims=True)
+    def __init__(self, hrf: np.ndarray, tr: float, nuisance: np.ndarray) -> None:
+        n_scans = len(nuisance)
+        angles = np.pi * np.arange(n_scans) / n_scans
+        copies, chances, self._lead = possible_hrfs(hrf)
+        transfers = copies @ np.exp(-1j * np.outer(np.arange(copies.shape[1]), angles))
+        self.hrf, self._mean_hrf, self.cosine = hrf, chances @ copies, np.cos(angles)
+        self.band = (chances @ np.abs(transfers) ** 2).astype(np.float32)
+        self.kept = np.maximum(1 - np.sum(dct(nuisance, axis=0, norm="ortho") ** 2, axis=1), 0)
+        self.freedom = float(self.kept.sum())
 
-        def matched(filters: np.ndarray) -> np.ndarray:
-            return correlate(idct(transform * (weights @ filters.T), norm="ortho"), prior.hrf)
+        self.noises, self.noise_prior, self.is_plain = _noises(tr, self.kept + 1e-9)
+        self._summing, self._spreading = _bands(n_scans)
+        shapes = ar_spectrum(np.exp(-tr / np.array(ONGOING_SECONDS)), self.cosine)
+        shapes /= (shapes * self.band).mean(axis=1, keepdims=True)
+        activities = np.vstack([0 * angles, *(ratio * shapes for ratio in RATIOS)])[:, None]
+        spectra = self.noises + activities * self.band
+        self.shape: tuple[int, int] = spectra.shape[:2]
+        resolved = activities**2 * np.abs(chances @ transfers) ** 2 / spectra
 
-        variances = weights * misfit / self._freedom
-        return GaussianPosterior(
-            matched(self._gain),
-            variances @ prior.backgrounds.unresolved[:, None].astype(np.float32),
+        def flat(values: np.ndarray) -> np.ndarray:
+            return values.reshape(-1, *values.shape[2:]).astype(np.float32)
+
+        averaging = self._summing / self._summing.sum(axis=0)
+        self._precision = 1 / flat(spectra @ averaging)
+        self._gain = flat((activities / spectra) @ averaging)
+        self._volume = 0.5 * np.log(self._precision) @ (self.kept @ self._summing).astype("f4")
+        self._unresolved = flat((activities - resolved).mean(axis=2, keepdims=True))
+        lagged = np.trapezoid(self.noises * self.cosine) / np.trapezoid(self.noises)
+        self._autocorrelation = flat(np.tile(lagged, (self.shape[0], 1))[..., None])
+        self.usual_prior = self.log_prior(self.noise_prior[None], ONGOING_PROBABILITY)
+        self._censored = np.flatnonzero(np.sum(nuisance**2, axis=1) > 1 - 1e-6)
+        self._filling = self._filling_weights() if self._censored.size else None
+
+    def _filling_weights(self) -> np.ndarray:
+        """Censored scans as the others predict them, under the prior's typical spectrum."""
+        indicators = (np.arange(self.cosine.size) == self._censored[:, None]).astype(float)
+        typical = self._spreading @ self._precision.mean(axis=0)
+        rows = idct(dct(indicators, norm="ortho") * typical, norm="ortho")
+        return (indicators - np.linalg.solve(rows[:, self._censored], rows)).astype(np.float32)
+
+    def transform(self, data: np.ndarray) -> np.ndarray:
+        """The cosine modes. Zeros at censored scans would pass for dips, so they are filled."""
+        if self._filling is not None:
+            data = data.copy()
+            data[:, self._censored] = data @ self._filling.T
+        return dct(data, norm="ortho")
+
+    def respond(self, activity: np.ndarray) -> np.ndarray:
+        return correlate(activity, self.hrf[::-1], self.hrf.size - 1)
+
+    def log_prior(self, noise: np.ndarray, activity: np.ndarray | float) -> np.ndarray:
+        """From the probabilities of each noise, (series, noises), and of any activity."""
+        share = np.reshape(activity, (-1, 1))
+        others = np.repeat(share / (self.shape[0] - 1), self.shape[0] - 1, axis=1)
+        joint = np.hstack([1 - share, others])[:, :, None] * noise[:, None]
+        return np.log(np.maximum(joint, 1e-30)).reshape(len(joint), -1).astype(np.float32)
+
+    def misfit(self, power: np.ndarray) -> np.ndarray:
+        """Per hypothesis, the noise's variance times `freedom`, from the squared modes."""
+        floor = LEAST_NOISE_POWER * power.mean(axis=1, keepdims=True) + np.float32(1e-20)
+        return (power + floor) @ self._summing @ self._precision.T
+
+    def log_likelihood(self, misfit: np.ndarray) -> np.ndarray:
+        return self._volume - self.freedom / 2 * np.log(misfit)
+
+    def gains(self, weights: np.ndarray) -> np.ndarray:
+        """Per mode, the activity's spectrum over the series', averaged over hypotheses."""
+        return weights @ self._gain @ self._spreading.T
+
+    def precisions(self, weights: np.ndarray) -> np.ndarray:
+        return weights @ self._precision @ self._spreading.T
+
+    def posterior(
+        self, modes: np.ndarray, log_prior: np.ndarray, judged_by: np.ndarray | None = None
+    ) -> tuple[GaussianPosterior, np.ndarray]:
+        """The posterior, and the hypotheses' weights, which `judged_by` sets if it is given."""
+        misfit = self.misfit(np.square(modes if judged_by is None else judged_by))
+        weights = normalised(self.log_likelihood(misfit) + log_prior)
+        variances = weights * misfit / self.freedom
+        filtered = idct(modes * self.gains(weights), norm="ortho")
+        posterior = GaussianPosterior(
+            correlate(filtered, self._mean_hrf, self._lead),
+            variances @ self._unresolved,
             variances.sum(axis=1, keepdims=True),
-            weights @ prior.backgrounds.autocorrelation[:, None].astype(np.float32),
-            _skew(matched(self._precision), prior.marks.shift)[:, None],
+            weights @ self._autocorrelation,
+            weights[:, self.shape[1] :].sum(axis=1, keepdims=True),
         )
+        return posterior, weights
+
+    def skew(self, modes: np.ndarray, weights: np.ndarray, lags: int) -> np.ndarray:
+        """The matched filter's skewness in standard errors: near N(0, 1) for Gaussian data."""
+        values = correlate(idct(modes * self.precisions(weights), norm="ortho"), self.hrf)
+        values -= values.mean(axis=1, keepdims=True)
+        values /= np.sqrt(np.maximum(np.vecdot(values, values), 1e-30))[:, None]
+        inflation = 1 + 2 * sum(
+            np.vecdot(values[:, lag:], values[:, :-lag]) ** 3 for lag in range(1, lags + 1)
+        )
+        cubes = np.vecdot(values * values, values) * values.shape[1]
+        return cubes / np.sqrt(6 * np.maximum(inflation, 1))

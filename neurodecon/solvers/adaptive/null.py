@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from neurodecon.hrf.design import Design
-from neurodecon.solvers.adaptive.series import AdaptiveSettings, baseline_only, deconvolve
+from neurodecon.solvers.adaptive.chains import run_chains
+from neurodecon.solvers.adaptive.model import AdaptiveSettings, baseline_only, build_model
 from neurodecon.solvers.noise import ar_noise
 
 # At a short TR, noise with that autocorrelation looks most like the response if it is partly white
@@ -20,8 +20,8 @@ _SIMULATED_VALUES, _FEWEST_SERIES, _MOST_SERIES = 300_000, 400, 1000
 _MOST_HRFS = 4
 # So few series do not reach far into the tail. They set its scale, the mean of the top tenth of
 # scores, and the tail's shape is taken from larger simulations, on the safe side.
-_RATES = (0.001, 0.01, 0.05, 0.1, 0.2, 0.5)
-_MULTIPLES = (3.9, 1.75, 1.0, 0.75, 0.53, 0.22)
+_RATES = (0.0005, 0.001, 0.01, 0.05, 0.1, 0.2, 0.5)
+_MULTIPLES = (4.6, 3.9, 1.75, 1.0, 0.75, 0.53, 0.22)
 _LEAST_SCALE = 2.6
 
 
@@ -31,13 +31,17 @@ def score_threshold(
     tr: float,
     settings: AdaptiveSettings,
     nuisance: np.ndarray | None = None,
+    n_tests: int = 1,
 ) -> float:
-    """One threshold for all series of a run, whichever of `hrfs` each of them has."""
+    """One threshold for all series of a run, whichever of `hrfs` each of them has.
+
+    A series with neighbours has two tests, of its parcel and of its own part, which share the rate.
+    """
     chosen = np.linspace(0, len(hrfs) - 1, min(len(hrfs), _MOST_HRFS)).round().astype(int)
     basis = baseline_only(n_scans) if nuisance is None else nuisance
     kernels = tuple(tuple(hrfs[index]) for index in chosen)
     scale = _tail_scale(kernels, n_scans, float(tr), bool(settings.positive), basis.tobytes())
-    multiple = np.interp(np.log(settings.false_positive_rate), np.log(_RATES), _MULTIPLES)
+    multiple = np.interp(np.log(settings.false_positive_rate / n_tests), np.log(_RATES), _MULTIPLES)
     return scale * float(multiple)
 
 
@@ -59,6 +63,8 @@ def _tail_scale(
     )
     scores = []
     for hrf, part in zip(hrfs, np.array_split(noise, len(hrfs), axis=1), strict=True):
-        found = deconvolve(Design(np.array(hrf), n_scans), tr, part, settings, 0.0, nuisance)
-        scores.append(found.score * found.events.any(axis=0))
+        model = build_model(np.array(hrf), tr, nuisance)
+        data = np.ascontiguousarray(model.cleared(part.T), np.float32)
+        found = run_chains(model, data, model.gaussian.transform(data), settings)
+        scores.append(found.score[:, 0] * found.events.any(axis=1))
     return max(float(np.sort(np.concatenate(scores))[-n_series // 10 :].mean()), _LEAST_SCALE)

@@ -21,14 +21,13 @@ NOISES = (*PLAIN_NOISES, *((rho, white, 0.1) for rho in (0.6, 0.8, 0.92) for whi
 LEAST_NOISE_POWER = 3e-4
 # Ongoing activity: the variance of its response over the noise's, and its correlation time.
 ONGOING_RATIOS = (0.25, 0.6, 1.5, 4.0, 10.0, 30.0)
-ONGOING_SECONDS = (0.5, 2.5, 7.0)
+ONGOING_SECONDS = (1.0, 4.0, 16.0)
 ONGOING_PROBABILITY = 0.5
 # Each background is stood in for by an autoregression that looks this far back.
 MEMORY_SECONDS = 24.0
 _MOST_LAGS = 48
 
 SUSTAINED_SECONDS = (3.0, 32.0)
-EPISODE_SECONDS = 4.0
 # Kinds of event: typical brief, typical sustained, atypical brief, atypical sustained.
 # Their rates have gamma priors with these means and shapes.
 EVENTS_PER_SECOND = np.array([1 / 80, 1 / 200, 1 / 3000, 1 / 10_000])
@@ -72,23 +71,19 @@ class Marks(NamedTuple):
     reference: int  # a usual duration of a sustained event
     n_onsets: int  # later scans have too little of their response inside the run
     shift: int  # the scans within which an event is moved at once
-    near: int  # events this close belong to one episode
     margin: int  # zeros around a series
-
-
-class Spectra(NamedTuple):
-    """The backgrounds at evenly spaced frequencies up to Nyquist's, (frequencies, rows)."""
-
-    precision: np.ndarray
-    gain: np.ndarray  # the spectrum of ongoing activity over that of the series
 
 
 class Prior(NamedTuple):
     tr: float
     hrf: np.ndarray
-    spectra: Spectra
     backgrounds: Backgrounds
     marks: Marks
+
+
+def ar_spectrum(rho: np.ndarray, cosine: np.ndarray) -> np.ndarray:
+    """A row per coefficient: AR(1) noise of unit variance, at frequencies given by their cosine."""
+    return (1 - rho[:, None] ** 2) / (1 + rho[:, None] ** 2 - 2 * rho[:, None] * cosine)
 
 
 def _autoregressions(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,25 +99,20 @@ def _autoregressions(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return filters / np.sqrt(variances[:, -1:]), variances
 
 
-def _backgrounds(
-    hrf: np.ndarray, n_scans: int, tr: float, longest: int
-) -> tuple[Spectra, Backgrounds]:
+def _backgrounds(hrf: np.ndarray, n_scans: int, tr: float, longest: int) -> Backgrounds:
     lags = min(max(4, round(MEMORY_SECONDS / tr)), _MOST_LAGS, n_scans // 3)
     band = hrf.size + lags + longest + 3
     size = 1 << int(np.log2(max(4 * band, 256)) + 1)
     cosine = np.cos(2 * np.pi * np.fft.rfftfreq(size))
     gain = np.abs(np.fft.rfft(hrf, size)) ** 2
 
-    def ar_spectrum(rho: np.ndarray) -> np.ndarray:
-        return (1 - rho[:, None] ** 2) / (1 + rho[:, None] ** 2 - 2 * rho[:, None] * cosine)
-
     ongoing = [(ratio, seconds) for ratio in ONGOING_RATIOS for seconds in ONGOING_SECONDS]
     rows = [(*part, *noise) for part in [(0.0, tr), *ongoing] for noise in NOISES]
     ratio, seconds, rho, white, weight = np.array(rows).T
     weight *= np.where(ratio > 0, ONGOING_PROBABILITY / len(ongoing), 1 - ONGOING_PROBABILITY)
     decay = np.exp(-tr / seconds)
-    noise = white[:, None] + (1 - white[:, None]) * ar_spectrum(rho)
-    activity = ar_spectrum(decay)
+    noise = white[:, None] + (1 - white[:, None]) * ar_spectrum(rho, cosine)
+    activity = ar_spectrum(decay, cosine)
     variance = ratio / np.fft.irfft(activity * gain)[:, 0]
     activity *= variance[:, None]
     spectrum = noise + activity * gain
@@ -132,8 +122,7 @@ def _backgrounds(
     tails = np.pad(filters, ((0, 0), (0, lags)))[:, 1 + np.add.outer(range(lags), range(lags))]
     gram = np.fft.irfft(precision * gain)
     running = np.cumsum(2 * gram[:, :longest], axis=1) - gram[:, :1]
-    spectra = Spectra(*(x.T.astype(np.float32, "C") for x in (1 / spectrum, activity / spectrum)))
-    return spectra, Backgrounds(
+    return Backgrounds(
         taps=np.fft.irfft(precision)[:, : lags + 1].astype(np.float32),
         corners=(tails @ tails).astype(np.float32),
         n_lags=np.max((np.abs(filters) > 1e-7) * np.arange(lags + 1), axis=1),
@@ -172,7 +161,6 @@ def _marks(hrf: np.ndarray, n_scans: int, tr: float) -> Marks:
         reference=round(np.sqrt(shortest * longest)),
         n_onsets=n_onsets,
         shift=max(4, round(6 / tr)),
-        near=round(EPISODE_SECONDS / tr),
         margin=hrf.size + _MOST_LAGS + longest + 4,
     )
 
@@ -186,8 +174,8 @@ def build_prior(hrf: np.ndarray, n_scans: int, tr: float) -> Prior:
 def _cached_prior(samples: tuple[float, ...], n_scans: int, tr: float) -> Prior:
     hrf = np.array(samples)
     marks = _marks(hrf, n_scans, tr)
-    spectra, backgrounds = _backgrounds(hrf, n_scans, tr, marks.peaks.size - 1)
-    return Prior(tr, hrf.astype(np.float32), spectra, backgrounds, marks)
+    backgrounds = _backgrounds(hrf, n_scans, tr, marks.peaks.size - 1)
+    return Prior(tr, hrf.astype(np.float32), backgrounds, marks)
 
 
 def nuisance_factors(backgrounds: Backgrounds, nuisance: np.ndarray) -> np.ndarray:

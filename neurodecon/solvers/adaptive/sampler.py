@@ -34,7 +34,6 @@ from neurodecon.solvers.adaptive.prior import (
     Backgrounds,
     Marks,
     Prior,
-    nuisance_factors,
 )
 from neurodecon.solvers.adaptive.start import largest_size, merge_events
 from neurodecon.solvers.adaptive.tally import (
@@ -225,7 +224,9 @@ def _run_chains(
 class Sampler:
     """Runs chains, on one thread, for a prior and an orthonormal (scans, k) nuisance."""
 
-    def __init__(self, prior: Prior, nuisance: np.ndarray, positive: bool = False) -> None:
+    def __init__(
+        self, prior: Prior, nuisance: np.ndarray, factors: np.ndarray, positive: bool = False
+    ) -> None:
         backgrounds, marks, n_scans = prior.backgrounds, prior.marks, len(nuisance)
         pools = draw_pools(tuple(marks.proposal), tuple(marks.kind))
         penalty = np.exp((backgrounds.log_determinant - 2 * backgrounds.log_prior) / n_scans)
@@ -240,7 +241,7 @@ class Sampler:
             penalty=penalty.astype(np.float32),
             log_counts=np.log(shapes[..., None] + np.arange(n_scans + 1)),
             regressors=np.ascontiguousarray(nuisance.T, np.float32),
-            factors=nuisance_factors(backgrounds, nuisance),
+            factors=factors,
             positive=bool(positive),
         )
         self._events = new_events(marks, n_scans)

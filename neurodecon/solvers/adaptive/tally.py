@@ -9,23 +9,10 @@ from neurodecon.solvers.compiled import inline
 
 # Posterior means per scan. BRIEF and SUSTAINED are probabilities, and their _SIZE rows hold
 # probability times least-squares height.
-ISOLATED, EPISODES, ONGOING, SQUARE, BRIEF, BRIEF_SIZE, SUSTAINED, SUSTAINED_SIZE = range(8)
+MEAN, ONGOING, SQUARE, BRIEF, BRIEF_SIZE, SUSTAINED, SUSTAINED_SIZE = range(7)
 # Posterior means per series. A _POWER is the mean square of that part's response.
 NOISE_POWER, BRIEF_POWER, SUSTAINED_POWER, ONGOING_POWER = range(4)
 AUTOCORRELATION, UNRESOLVED, SUPPORT, ROUNDS = range(4, 8)
-
-
-@inline
-def _has_company(events: Events, tables: Marks, event: int) -> bool:
-    """Whether another event of the same sign and of some size is near a brief one."""
-    onset = events.onsets[event]
-    for other in range(max(event - 2, 0), min(event + 3, count_events(events))):
-        start = events.onsets[other]
-        duration = tables.duration[events.marks[start]]
-        near = other != event and start - tables.near <= onset < start + duration + tables.near
-        if near and 3 * events.heights[start] * tables.peaks[duration] / events.heights[onset] > 1:
-            return True
-    return False
 
 
 @inline
@@ -47,9 +34,8 @@ def tally_events(
         unshrunk = height + unexplained / energy[duration]
         totals[BRIEF_POWER + (duration > 1)] += weight * height**2 * tables.powers[duration]
         row = uint64(SUSTAINED if duration > 1 else BRIEF)
-        part = uint64(EPISODES if duration > 1 or _has_company(events, tables, event) else ISOLATED)
         for t in range(uint64(onset), uint64(onset + duration)):
-            scans[part, t] += weight * height
+            scans[MEAN, t] += weight * height
             scans[SQUARE, t] += weight * height * height
             scans[row, t] += weight
             scans[row + uint64(1), t] += weight * unshrunk

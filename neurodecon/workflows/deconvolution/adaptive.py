@@ -1,26 +1,35 @@
 """The `sparse` command with its default criterion, `adaptive`."""
 
 import logging
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from neurodecon.bold.acquisition import Acquisition
-from neurodecon.bold.chunks import Arrays, Fits, fit_in_chunks
-from neurodecon.bold.illustration import describe_preparation, series_name
+from neurodecon.bold.chunks import Arrays, fit_in_chunks
+from neurodecon.bold.hrfs import Hrfs
+from neurodecon.bold.illustration import describe_preparation
 from neurodecon.bold.prepared import Bold
+from neurodecon.bold.writing import write_series
 from neurodecon.engine.job import Context, Job, Plan
 from neurodecon.engine.settings import Options, Preparation, Selection
 from neurodecon.errors import InputError
 from neurodecon.hrf.design import cached_design
-from neurodecon.reports.adaptive import activity_bands
-from neurodecon.reports.page import Report
+from neurodecon.io.derivatives.writer import Layout
+from neurodecon.io.formats.meshes import anatomical_meshes, coordinates
+from neurodecon.io.formats.surfaces import Grayordinates, Surface
+from neurodecon.io.scratch import TILE_WIDTH
+from neurodecon.solvers.adaptive.model import AdaptiveSettings
 from neurodecon.solvers.adaptive.null import score_threshold
-from neurodecon.solvers.adaptive.series import AdaptiveSettings, deconvolve
-from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
-from neurodecon.workflows.deconvolution.illustration import illustrate_estimate
+from neurodecon.solvers.adaptive.series import Neighbourhood, deconvolve
+from neurodecon.solvers.adaptive.space import Space
+from neurodecon.workflows.deconvolution.adaptive_report import SIGNIFICANT, illustrate_adaptive
+from neurodecon.workflows.deconvolution.event_table import find_run_events
+from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice
 from neurodecon.workflows.deconvolution.job import (
     DeconvolutionJob,
     chunked_plan,
@@ -35,7 +44,7 @@ _OWN_OUTPUTS = ("events", "uncertainty", "autocorrelation", "sparsity")
 # The options that need a penalty λ: why adaptive has no use for each, and a criterion that has.
 _REFUSED = {
     "block": ("finds sustained activity by itself", "bic"),
-    "group": ("solves each series alone", "factor"),
+    "group": ("shares evidence between neighbours by itself", "factor"),
     "weights": ("has no penalty to weight", "factor"),
     "factor": ("has no penalty to set", "factor"),
     "pcg": ("has no penalty to set", "pcg"),
@@ -56,7 +65,10 @@ def make_adaptive_jobs(options: Options) -> list[Job]:
     settings = options.build(AdaptiveSettings)
     settings.check()
     preparation, hrf = options.build(Preparation), options.build(HrfChoice)
-    return [AdaptiveJob(run, preparation, hrf, settings) for run in options.build(Selection).runs()]
+    return [
+        AdaptiveJob(run, preparation, hrf, settings, options["neighbourhood"], options["mesh"])
+        for run in options.build(Selection).runs()
+    ]
 
 
 def fit_chunk(
@@ -68,91 +80,157 @@ def fit_chunk(
     settings: AdaptiveSettings,
     threshold: float,
     nuisance: np.ndarray,
+    around: Neighbourhood | None = None,
+    places: np.ndarray | None = None,
 ) -> Arrays:
     design = cached_design(hrf, len(nuisance), echo_times)
-    found = deconvolve(design, tr, data, settings, threshold, nuisance)
-    own = {key: getattr(found, key) for key in (*_OWN_OUTPUTS, "noise")}
+    found = deconvolve(design, tr, data, settings, threshold, nuisance, around, places)
+    own = {key: getattr(found, key) for key in (*_OWN_OUTPUTS, "noise", "surprise")}
+    if echo_times:
+        power = np.maximum(np.mean(data * data, axis=0), np.finfo(float).tiny)
+        own |= {"s0": found.s0, "s0_share": np.minimum(np.mean(found.s0**2, axis=0) / power, 1)}
     return describe_estimate(design, data, found.activity, nuisance) | own
+
+
+def _in_order(bold: Bold, hrfs: Hrfs, order: np.ndarray) -> tuple[Bold, Hrfs]:
+    layout = Layout(bold.geometry, bold.layout.positions[order])
+    assignment = None if hrfs.assignment is None else hrfs.assignment[order]
+    return (
+        replace(bold, layout=layout, _raw_columns=bold._raw_columns[order]),
+        replace(hrfs, assignment=assignment),
+    )
+
+
+def _describe_sharing(bold: Bold, space: Space) -> str:
+    noun, n_alone = bold.geometry.noun, bold.n_series - space.n_placed
+    if not space.n_placed:
+        return f"The {noun} were each fitted alone, without evidence from neighbours."
+    text = f"Neighbouring {noun} shared evidence in parcels of about {space.radius:g} mm radius"
+    return text + (
+        f"; {n_alone:,} had no known neighbours and were fitted alone." if n_alone else "."
+    )
 
 
 @dataclass
 class AdaptiveJob(DeconvolutionJob):
     settings: AdaptiveSettings
+    neighbourhood: float | None = None
+    mesh: Sequence[Path] = ()
+
+    def _meshes(self) -> list[Path]:
+        return list(self.mesh) or anatomical_meshes(self.source.files[0], self.source.entities)
+
+    def _coordinates(self, acquisition: Acquisition) -> np.ndarray:
+        on_surface = isinstance(acquisition.geometry, Surface | Grayordinates)
+        meshes = self._meshes() if on_surface else []
+        return coordinates(acquisition.geometry, self.source.entities, meshes, bool(self.mesh))
+
+    def inputs(self) -> list[Path]:
+        return super().inputs() + self._meshes()
 
     def parameters(self) -> dict[str, Any]:
-        return super().parameters() | {"criterion": "adaptive"} | asdict(self.settings)
+        own = {
+            "criterion": "adaptive",
+            "neighbourhood": self.neighbourhood,
+            "mesh": list(self.mesh),
+        }
+        return super().parameters() | own | asdict(self.settings)
 
     def plan(self, acquisition: Acquisition) -> Plan:
+        if self.mesh and isinstance(acquisition.geometry, Surface | Grayordinates):
+            self._coordinates(acquisition)
+        elif self.mesh:
+            log.warning("--mesh has no effect on %s.", acquisition.geometry.noun)
         outputs = [*estimate_outputs(acquisition, block=False), *_OWN_OUTPUTS]
-        # Each fitted HRF has tables of its own.
-        return chunked_plan(acquisition, outputs, 200e6 if self.hrf.is_fitted else 0)
+        outputs += [
+            "event_table",
+            "event_labels",
+            *["s0", "s0_share"] * bool(acquisition.echo_times),
+        ]
+        # The table's events at one per 20 s and series, and the tables of each fitted HRF.
+        seconds = acquisition.timing.n_frames * acquisition.timing.step
+        shared = 80 * acquisition.n_series * seconds / 20 + 200e6 * self.hrf.is_fitted
+        plan = chunked_plan(acquisition, outputs, shared)
+        rim = 160 * acquisition.n_rows * min(TILE_WIDTH, acquisition.n_series)
+        return replace(plan, thread_bytes=max(plan.thread_bytes, rim))
+
+    def _space(self, bold: Bold, places: np.ndarray) -> Space:
+        space, name = Space(places, self.neighbourhood, TILE_WIDTH), self.source.name
+        n_unplaced = np.count_nonzero(np.isnan(places[:, 0]))
+        on_surface = isinstance(bold.geometry, Surface | Grayordinates)
+        if on_surface and n_unplaced and self.neighbourhood != 0:
+            log.warning(
+                "%s: no mesh is at hand for %d vertices, so each is fitted alone, which misses "
+                "weak activity. Give one with --mesh.",
+                *(name, n_unplaced),
+            )
+        elif self.neighbourhood and not space.n_placed:
+            log.warning(
+                "%s: --neighbourhood has no effect, as no two %s are known to lie within %g mm.",
+                *(name, bold.geometry.noun, self.neighbourhood),
+            )
+        return space
 
     def fit(self, context: Context, bold: Bold, hrfs: Hrfs) -> None:
+        places = self._coordinates(bold.acquisition)[bold.layout.positions]
+        space, settings = self._space(bold, places), self.settings
+        bold, hrfs = _in_order(bold, hrfs, space.order)
+        n_tests = 2 if space.n_placed else 1
         threshold = score_threshold(
-            hrfs.kernels, bold.n_scans, bold.tr, self.settings, bold.nuisance
+            hrfs.kernels, bold.n_scans, bold.tr, settings, bold.nuisance, n_tests
         )
-        context.writer.metadata["ScoreThreshold"] = threshold
+        context.writer.metadata |= {
+            "ScoreThreshold": threshold,
+            "NeighbourhoodRadius": space.radius if space.n_placed else 0.0,
+        }
         fit = partial(
             fit_chunk,
             tr=bold.tr,
             echo_times=bold.echo_times,
-            settings=self.settings,
+            settings=settings,
             threshold=threshold,
             nuisance=bold.nuisance,
         )
-        fits = fit_in_chunks(context, bold, fit, hrfs=hrfs)
+        around = partial(Neighbourhood.of, space, bold.columns, hrfs.kernels[0])
+        fits = fit_in_chunks(context, bold, fit, hrfs=hrfs, surroundings=around)
+
         events = fits.series["events"]
-        has_events = np.concatenate([events.read_tile(tile).any(axis=0) for tile in events.tiles])
+        run_events = find_run_events(bold, events, fits.series.pop("surprise"), places[space.order])
+        context.writer.table("event_table", run_events.columns)
+        n_with_events = sum(int(events.read_tile(t).any(axis=0).sum()) for t in events.tiles)
         context.summary |= {
-            "n_series_with_events": int(has_events.sum()),
+            "n_significant_events": int(np.count_nonzero(run_events.table.p <= SIGNIFICANT)),
+            "n_series_with_events": n_with_events,
+            "n_series_fitted_alone": bold.n_series - space.n_placed,
             "median_autocorrelation": float(np.median(fits.maps["autocorrelation"])),
         }
-        drawing = (
-            [partial(self._report, context.report, bold, hrfs, fits, has_events)]
-            if context.report
-            else []
-        )
-        write_fits(context, bold, fits, drawing)
+        labels = run_events.labels(context, bold)
+        tasks = [partial(write_series, context, bold, "event_labels", labels)]
+        if report := context.report:
+            sharing, rate = _describe_sharing(bold, space), settings.false_positive_rate
+            report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
+            drawing = (report, bold, fits, run_events, n_with_events, rate, sharing)
+            tasks.insert(0, partial(illustrate_adaptive, *drawing))
+        write_fits(context, bold, fits, tasks)
 
-    def describe_method(self, bold: Bold, hrfs: Hrfs) -> str:
-        settings = self.settings
-        text = (
-            f"{describe_preparation(bold)} The response was modelled by {hrfs.description}. "
-            "Activity was estimated without task timing, as a mixture of brief events, sustained "
-            "events and ongoing Gaussian activity. The mixture, the baseline and autocorrelated "
-            "noise were inferred for each series by Gibbs sampling. Events with a posterior "
-            "probability above one half were reported, in the series that passed a test which "
-            f"noise alone passes with a probability of at most {settings.false_positive_rate:g}."
-        )
-        if settings.positive:
-            text += " Activity was kept non-negative."
-        if settings.debias:
-            text += " Detected events entered the activity at their least-squares height."
-        return text
-
-    def _report(
-        self, report: Report, bold: Bold, hrfs: Hrfs, fits: Fits, has_events: np.ndarray
-    ) -> None:
-        illustrate_estimate(report, bold, fits)
-        r2, sparsity = fits.maps["r2"], fits.maps["sparsity"]
-        choices = {
-            "Best fit with brief events": np.argmax(r2 * sparsity),
-            "Best fit without": np.argmax(r2 * (1 - sparsity)),
-            "Median fit": np.argsort(r2, kind="stable")[r2.size // 2],
-        }
-        columns, rate = np.array(list(choices.values())), self.settings.false_positive_rate
-        titles = [
-            f"{role} ({series_name(bold.layout, column)}): sparsity {sparsity[column]:.2f}"
-            for role, column in choices.items()
+    def describe_method(self, bold: Bold, hrfs: Hrfs, sharing: str = "") -> str:
+        settings, sentences = self.settings, [describe_preparation(bold)]
+        if bold.echo_times:
+            times = ", ".join(f"{1000 * time:g}" for time in bold.echo_times)
+            sentences.append(
+                f"The echoes ({times} ms) were combined into changes of R2* by weighted least "
+                "squares, and changes of S0 were removed where the echoes showed them."
+            )
+        sentences += [
+            f"The response was modelled by {hrfs.description}.",
+            sharing,
+            "Activity was estimated without task timing and under autocorrelated noise: brief "
+            "events by Gibbs sampling, and other activity by Wiener filters averaged by their "
+            "evidence, followed by a prior of rest and one active level. Events more likely than "
+            "not were kept in the series that passed a test at a false-positive rate of "
+            f"{settings.false_positive_rate:g}. Their p-values were bounded by likelihood ratios "
+            "against AR(1) or 1/f plus white noise, and Bonferroni-corrected for the whole run.",
+            "Activity was kept non-negative." * settings.positive,
+            "Detected events entered the activity at their own height." * settings.debias,
         ]
-        activity, uncertainty, events = (
-            fits.series[key].columns(columns) for key in ("activity", "uncertainty", "events")
-        )
-        report.add_figure(
-            "Uncertainty and detected events",
-            activity_bands(bold.timing.times, activity, uncertainty, events, titles, bold.units),
-            f"{has_events.sum():,} of {bold.n_series:,} {bold.geometry.noun} have an event. Were "
-            f"all of them noise alone, up to {rate * bold.n_series:,.0f} would be expected to "
-            f"(--false-positive-rate {rate:g}).",
-        )
-        report.set_methods(self.describe_method(bold, hrfs), ["sparse", "review"])
+        return " ".join(filter(None, sentences))

@@ -13,7 +13,7 @@ from neurodecon.hrf.design import Design
 from neurodecon.solvers.adaptive import events as moves
 from neurodecon.solvers.adaptive import prior as priors
 from neurodecon.solvers.adaptive.background import apply_precision
-from neurodecon.solvers.adaptive.gaussian import GaussianModel
+from neurodecon.solvers.adaptive.gaussian import RATIOS, GaussianModel, possible_hrfs
 
 TR, N_SCANS = 2.0, 120
 HRF = sample_hrf("spm", TR)
@@ -60,25 +60,40 @@ def test_tables_match_dense_algebra(row, tolerance):
 
 
 def test_gaussian_posterior_matches_the_dense_average():
-    rng, prior = np.random.default_rng(1), priors.build_prior(HRF, N_SCANS, TR)
-    nuisance = nuisance_basis(N_SCANS, TR, 128, [])
+    """Against every hypothesis' exact covariances, with the HRF as random as the model says."""
+    rng, n_scans = np.random.default_rng(1), 100
+    nuisance = nuisance_basis(n_scans, TR, 128, [])
     kept = np.linalg.svd(nuisance)[0][:, nuisance.shape[1] :]
-    data = kept.T @ np.linalg.cholesky(dense_background(130)[0]) @ rng.normal(size=(N_SCANS, 5))
-    data /= data.std(axis=0)
+    model, (copies, chances, lead) = GaussianModel(HRF, TR, nuisance), possible_hrfs(HRF)
+    width = copies.shape[1]
+    responses = [
+        toeplitz(np.r_[h[-1], np.zeros(n_scans - 1)], np.r_[h[::-1], np.zeros(n_scans - 1)])
+        for h in copies
+    ]
+    in_run = slice(width - 1 - lead, width - 1 - lead + n_scans)
+    activities = [(0, np.zeros((n_scans, n_scans)))]
+    for ratio, seconds in product(RATIOS, priors.ONGOING_SECONDS):
+        own = toeplitz(np.exp(-TR / seconds) ** np.arange(n_scans + width - 1))
+        covariance = sum(c * h @ own @ h.T for c, h in zip(chances, responses, strict=True))
+        cross = own[in_run] @ np.tensordot(chances, responses, 1).T
+        activities.append((ratio * covariance / covariance[0, 0], ratio * cross / covariance[0, 0]))
+    noises = [toeplitz(np.fft.irfft(np.r_[s, s[-1]])[:n_scans]) for s in model.noises]
+    data = np.linalg.cholesky(activities[8][0] + noises[8]) @ rng.normal(size=(n_scans, 5))
+    data = kept.T @ data / data.std(axis=0)
     evidence, means = [], []
-    for row, log_prior in enumerate(prior.backgrounds.log_prior):
-        covariance, cross = dense_background(row)
-        covariance = kept.T @ covariance @ kept
+    for (signal, cross), noise in product(activities, noises):
+        covariance = kept.T @ (signal + noise) @ kept
         solved = np.linalg.solve(covariance, data)
         misfit = len(data) * np.log(np.sum(data * solved, axis=0))
-        evidence.append(log_prior - 0.5 * (np.linalg.slogdet(covariance)[1] + misfit))
+        evidence.append(-0.5 * (np.linalg.slogdet(covariance)[1] + misfit))
         means.append(cross @ kept @ solved)
-    weights = np.exp(evidence - np.max(evidence, axis=0))
+    evidence = np.array(evidence) + model.usual_prior.T
+    weights = np.exp(evidence - evidence.max(axis=0))
     expected = np.einsum("rv,rtv->vt", weights / weights.sum(axis=0), means)
 
-    found = GaussianModel(prior, nuisance).posterior((kept @ data).T.astype(np.float32, "C"))
+    modes = model.transform((kept @ data).T.astype(np.float32))
     # The cosine transform mirrors the series, which is least apt within a response of its end.
-    error = found.activity - expected
+    error = model.posterior(modes, model.usual_prior)[0].activity - expected
     assert error[:, : -HRF.size].std() < 0.1 * expected.std()
     assert error.std() < 0.15 * expected.std()
 

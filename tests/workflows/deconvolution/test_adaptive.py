@@ -13,8 +13,9 @@ from neurodecon.errors import InputError
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
 from neurodecon.simulation.drive import Scenario, correlation, event_f1, noise
+from neurodecon.solvers.adaptive.model import AdaptiveSettings
 from neurodecon.solvers.adaptive.null import score_threshold
-from neurodecon.solvers.adaptive.series import AdaptiveSettings, deconvolve
+from neurodecon.solvers.adaptive.series import deconvolve
 
 
 def fit(bold, tr=2.0, **options):

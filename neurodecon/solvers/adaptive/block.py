@@ -1,0 +1,51 @@
+"""Series that are analysed together, made ready once for any number of HRFs."""
+
+from functools import cached_property
+
+import numpy as np
+
+from neurodecon.solvers.adaptive.model import Model
+from neurodecon.solvers.adaptive.parcels import Parcels, adjacency, find_parcels
+from neurodecon.solvers.echoes import combine_echoes
+
+_S0_NEIGHBOURS = 26  # the voxels that touch one
+
+
+class Block:
+    """(rows, series) data as float32 `series`, (series, scans), of unit variance.
+
+    With `coordinates`, they share evidence within parcels of about `radius`. A series that lies in
+    the span of the nuisance has a `scale` of 0.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        data: np.ndarray,
+        gains: np.ndarray,
+        coordinates: np.ndarray | None = None,
+        radius: float = 0.0,
+    ) -> None:
+        self._model, self.coordinates, self._radius = model, coordinates, radius
+        given = data.reshape(gains.size, len(model.nuisance), -1)
+        peak = np.maximum(np.abs(given).max(axis=(0, 1)), np.finfo(float).tiny)
+        cleared = model.cleared((given / peak).transpose(0, 2, 1))
+        echoes = np.ascontiguousarray(cleared, np.float32)
+        around = None
+        if coordinates is not None and gains.size > 1:
+            around = adjacency(coordinates, _S0_NEIGHBOURS)
+        bold, s0 = combine_echoes(echoes, gains, model.tr, around)
+        spread = np.sqrt(np.mean(bold * bold, axis=1, keepdims=True))
+        varies = spread > 1e-12
+        unit = np.where(varies, 1 / np.maximum(spread, 1e-30), 0)
+        self.series, self.s0, self.scale = bold * unit, s0 * unit, (spread * varies)[:, 0] * peak
+        # The last echo has the combination's noise, and whatever else sets it apart.
+        self.apart = np.zeros(len(bold))
+        if gains.size > 1:
+            self.apart = (echoes[gains.argmax()] - gains.max() * bold - s0).std(axis=1) * peak
+        self.modes = model.gaussian.transform(self.series)
+
+    @cached_property
+    def parcels(self) -> Parcels:
+        assert self.coordinates is not None
+        return find_parcels(self._model.gaussian, self.modes, self.coordinates, self._radius)

@@ -1,0 +1,166 @@
+"""Activity as separate events: which series get chains, how many, and what their draws say."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from neurodecon.solvers.adaptive import tally
+from neurodecon.solvers.adaptive.gaussian import GaussianPosterior, correlate
+from neurodecon.solvers.adaptive.model import AdaptiveSettings, Model
+from neurodecon.solvers.adaptive.prior import PLAIN_NOISES
+from neurodecon.solvers.adaptive.sampler import SUPPORT_WEIGHT, Hints, Sampler
+
+# The log odds that a series holds events rise by this much per unit of its score, and are even
+# here. `benchmarks/adaptive.py` fits this logistic curve to simulated series.
+EVEN_SCORE, ODDS_PER_SCORE = 3.6, 1.6
+# Below this skew a chain hardly ever reaches a score that counts.
+LEAST_SKEW = 1.0
+# Chains are added until the error that they leave is this share of the activity, so that two
+# seeds differ by less than a tenth. One chain is worth about this many independent draws.
+_TOLERANCE, _DRAWS_PER_CHAIN, _MOST_CHAINS = 0.05, 4, 8
+_HARMLESS_SHARE = 0.1  # of a series' variance: smaller residuals speak against no HRF
+SHARP = 0.25  # from this sharpness on, a series counts as one of brief events
+_EVENT_SECONDS = 1.5  # to either side of a brief event, within which its probability is pooled
+
+
+class Chains(NamedTuple):
+    """Three (series, scans) arrays, and columns of shape (series, 1)."""
+
+    activity: np.ndarray
+    variance: np.ndarray
+    events: np.ndarray  # those that are more likely than not, at their least-squares heights
+    score: np.ndarray
+    probability: np.ndarray  # that the series holds events
+    sparsity: np.ndarray  # the share of the response that is put down to brief events
+    explained: np.ndarray  # the same for all events
+    sharpness: np.ndarray  # how far `activity` is to replace the Gaussian estimate
+    noise_power: np.ndarray
+    autocorrelation: np.ndarray
+
+    def scaled(self, rows: np.ndarray, factor: np.ndarray) -> "Chains":
+        """The chains of series that are `factor` times the given rows."""
+        powers = (1, 2, 1, 0, 0, 0, 0, 0, 2, 0)
+        return Chains(*(part[rows] * factor**n for part, n in zip(self, powers, strict=True)))
+
+
+def event_reach(tr: float) -> int:
+    return max(1, round(_EVENT_SECONDS / tr))
+
+
+def pool(values: np.ndarray, reach: int) -> np.ndarray:
+    return correlate(values, np.ones(2 * reach + 1), reach)
+
+
+def _seeds(data: np.ndarray, seed: int, chain: int) -> np.ndarray:
+    """A seed from each series' own signs, so that its place among the others does not matter."""
+    signs = np.packbits(data > 0, axis=1)
+    rng = np.random.default_rng([seed, chain])
+    return signs @ rng.integers(1 << 32, size=signs.shape[1], dtype=np.uint32)
+
+
+def _hints(skew: np.ndarray, gaussian: GaussianPosterior, positive: bool) -> Hints:
+    rising = skew.astype(float)
+    # Falls of activity are the rarer kind, so they need more skew.
+    falling = np.zeros_like(rising) if positive else np.maximum(-rising - 1, 0)
+    plain = [rho for rho, _, _ in PLAIN_NOISES]
+    return Hints(
+        noise_row=np.abs(gaussian.autocorrelation - plain).argmin(axis=1),
+        noise_power=gaussian.noise_power[:, 0].astype(float),
+        sign=np.where(falling > 1, -1, 1),
+        skew=np.maximum(rising, falling),
+    )
+
+
+def _detect(scans: np.ndarray, tr: float) -> np.ndarray:
+    reach, at_scan, sustained = event_reach(tr), scans[tally.BRIEF], scans[tally.SUSTAINED]
+    brief = pool(at_scan, reach)
+    likely = brief + sustained > 0.5
+    is_brief = likely & (brief > np.minimum(sustained, 0.5))
+    rank = at_scan + np.float32(1e-3) * brief
+    for lag in range(1, reach + 1):
+        is_brief[:, lag:] &= rank[:, lag:] > rank[:, :-lag]
+        is_brief[:, :-lag] &= rank[:, :-lag] >= rank[:, lag:]
+    is_sustained = likely & (sustained > np.minimum(brief, 0.5))
+    events = np.zeros_like(brief)
+    # Where one draw holds two events in the window, the pooled probability counts both.
+    sizes = pool(scans[tally.BRIEF_SIZE], reach)[is_brief]
+    events[is_brief] = sizes / np.minimum(brief[is_brief], 1)
+    events[is_sustained] += scans[tally.SUSTAINED_SIZE][is_sustained] / np.minimum(
+        sustained[is_sustained], 1
+    )
+    return events
+
+
+def _judge(skew: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The score, probability, the two shares and the sharpness of `Chains`."""
+    score = skew[:, None].astype(np.float32) + SUPPORT_WEIGHT * totals[tally.SUPPORT]
+    probability = expit(ODDS_PER_SCORE * (score - EVEN_SCORE))
+    noise, brief, sustained, ongoing = totals[: tally.ONGOING_POWER + 1]
+    per_power = probability / np.maximum(brief + sustained + ongoing, 1e-20)
+    sparsity, explained = per_power * brief, per_power * (brief + sustained)
+    # A wrong HRF turns smooth activity into spikes, and leaves slow residuals. So single scans
+    # are believed as far as brief events make up the response and leave nothing but noise.
+    harmless = np.maximum(noise, _HARMLESS_SHARE)
+    return score, probability, sparsity, explained, sparsity * harmless / (harmless + ongoing)
+
+
+def _average(
+    model: Model, data: np.ndarray, hints: Hints, settings: AdaptiveSettings, size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means of `Sampler` over as many chains as each series needs."""
+    sampler = Sampler(model.prior, model.nuisance, model.factors, settings.positive)
+    scans, totals = sampler.means(data, _seeds(data, settings.seed, 0), hints)
+    for done in range(1, _MOST_CHAINS):
+        sharpness, mean = _judge(hints.skew, totals)[-1][:, 0], scans[tally.MEAN]
+        power = np.vecdot(mean, mean)
+        error = sharpness**2 * (scans[tally.SQUARE].sum(axis=1) - power) / _DRAWS_PER_CHAIN
+        # Chains also disagree on the sharpness itself, most where it is near one half.
+        error += (sharpness * (1 - sharpness)) ** 2 * power
+        rows = np.flatnonzero(error / done > _TOLERANCE**2 * (sharpness**2 * power + size))
+        if not rows.size:
+            break
+        some = Hints(*(part[rows] for part in hints))
+        more = sampler.means(data[rows], _seeds(data[rows], settings.seed, done), some)
+        for means, new in zip((scans, totals), more, strict=True):
+            means[:, rows] += (new - means[:, rows]) / (done + 1)
+    return scans, totals
+
+
+def run_chains(
+    model: Model,
+    data: np.ndarray,
+    modes: np.ndarray,
+    settings: AdaptiveSettings,
+    least_skew: float = LEAST_SKEW,
+    known: tuple[GaussianPosterior, np.ndarray] | None = None,
+) -> Chains:
+    """Sample the rows of `data` that are skewed enough; the others get zeros.
+
+    `known` is their Gaussian posterior, if that is at hand.
+    """
+    gaussian, weights = known or model.gaussian.posterior(modes, model.gaussian.usual_prior)
+    skew = model.gaussian.skew(modes, weights, model.prior.marks.shift)
+    hints, power = _hints(skew, gaussian, settings.positive), np.mean(data * data, axis=1)
+    rows = np.flatnonzero((hints.skew >= least_skew) & (power > 1e-10))
+    chains = Chains(*np.zeros((3, *data.shape), np.float32), *np.zeros((7, len(data), 1), "f4"))
+    if not rows.size:
+        return chains
+    hints, power = Hints(*(part[rows] for part in hints)), power[rows]
+    hints.noise_power[:] /= power
+    scale, size = np.sqrt(power)[:, None], np.sum(gaussian.activity[rows] ** 2, axis=1) / power
+    scans, totals = _average(model, data[rows] / scale, hints, settings, size)
+
+    mean, hrf = scans[tally.MEAN], model.prior.hrf
+    # A short chain does not visit every faint event that might be there.
+    unvisited = 0.03 * totals[tally.NOISE_POWER] / (hrf @ hrf)
+    found = Chains(
+        mean + scans[tally.ONGOING],
+        np.maximum(scans[tally.SQUARE] - mean * mean, unvisited) + totals[tally.UNRESOLVED],
+        _detect(scans, model.tr),
+        *_judge(hints.skew, totals),
+        *totals[[tally.NOISE_POWER, tally.AUTOCORRELATION]],
+    )
+    for whole, part in zip(chains, found.scaled(np.arange(rows.size), scale), strict=True):
+        whole[rows] = part
+    return chains

@@ -1,0 +1,61 @@
+"""What the steps of adaptive deconvolution share: its settings, and the tables for a design."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from neurodecon.errors import InputError
+from neurodecon.solvers.adaptive.gaussian import GaussianModel
+from neurodecon.solvers.adaptive.prior import Prior, build_prior, nuisance_factors
+
+LOWEST_RATE, HIGHEST_RATE = 0.001, 0.5
+
+
+@dataclass(frozen=True)
+class AdaptiveSettings:
+    false_positive_rate: float = 0.05
+    positive: bool = False
+    debias: bool = False
+    seed: int = 0
+
+    def check(self) -> None:
+        rate = self.false_positive_rate
+        if not (isinstance(rate, Real) and LOWEST_RATE <= self.false_positive_rate <= HIGHEST_RATE):
+            raise InputError(
+                f"false_positive_rate must lie between {LOWEST_RATE} and {HIGHEST_RATE}, where it "
+                f"is calibrated; got {rate!r}."
+            )
+
+
+class Model(NamedTuple):
+    tr: float
+    nuisance: np.ndarray  # (scans, k), orthonormal
+    gaussian: GaussianModel
+    prior: Prior
+    factors: np.ndarray  # see `nuisance_factors`
+
+    def cleared(self, series: np.ndarray) -> np.ndarray:
+        """(series, scans) without their nuisance."""
+        basis = self.nuisance.astype(series.dtype, copy=False)
+        return series - series @ basis @ basis.T
+
+
+def baseline_only(n_scans: int) -> np.ndarray:
+    return np.full((n_scans, 1), n_scans**-0.5)
+
+
+def build_model(hrf: np.ndarray, tr: float, nuisance: np.ndarray) -> Model:
+    """The tables take a few MB, and chunks and threads share them."""
+    n_scans = len(nuisance)
+    return _cached_model(tuple(hrf[:n_scans]), float(tr), n_scans, nuisance.tobytes())
+
+
+@lru_cache(maxsize=16)
+def _cached_model(samples: tuple[float, ...], tr: float, n_scans: int, basis: bytes) -> Model:
+    hrf, nuisance = np.array(samples), np.frombuffer(basis).reshape(n_scans, -1)
+    prior = build_prior(hrf, n_scans, tr)
+    factors = nuisance_factors(prior.backgrounds, nuisance)
+    return Model(tr, nuisance, GaussianModel(hrf, tr, nuisance), prior, factors)

@@ -1,0 +1,141 @@
+"""Group neighbouring series that share a time course.
+
+Only the correlations of whitened series are used. They do not change if time is rotated, so in
+Gaussian noise a parcel's mean is Gaussian noise of the same spectrum, however well it was chosen.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+from scipy.special import expit
+
+from neurodecon.solvers.adaptive.gaussian import GaussianModel
+
+_N_ADJACENT = 6  # the faces of a voxel, or the edges of a vertex
+_REACH = 1.5  # in radii from its seed, within which a series may join a parcel
+_ROUNDS = 6
+# Parcels that correlate this well are united. Two halves of a region whose events each can just
+# detect have about a third of their variance in common.
+_TWINS = 0.3
+# The prior odds that a series loads on a time course: about one in the parcels within its reach,
+# and five to one if its neighbours do, as only one of the six may lie across a border.
+_ODDS_ALONE, _ODDS_IN_COMPANY = 0.1, 5.0
+
+
+class Adjacent(NamedTuple):
+    mean: csr_array  # (series, series): averages each series' nearest neighbours
+    worth: float  # how many independent series that mean is worth, which is fewer in smooth noise
+
+
+class Parcels(NamedTuple):
+    labels: np.ndarray  # (series,): the parcel that suits each best
+    membership: np.ndarray  # (series,): the probability that it shares its time course, if above ½
+    modes: np.ndarray  # (parcels, modes): those time courses, of unit variance
+    whitening: np.ndarray  # (modes,): the inverse of the noise's spectrum
+    adjacent: Adjacent
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.labels, minlength=len(self.modes)).astype(np.float32)
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Per parcel, the mean of (series, k) values."""
+        shares = (self.labels == np.arange(len(self.modes))[:, None]) / self.sizes[:, None]
+        return shares @ values
+
+
+class Evidence(NamedTuple):
+    """On whether each series loads on each time course, all of shape (series, courses)."""
+
+    log_odds: np.ndarray
+    effect: np.ndarray  # the expected z-score without its noise, if it does load
+    agreement: np.ndarray  # its own z-score, positive if it has the sign of that effect
+    together: np.ndarray  # the same for it and its neighbours as one
+
+
+def local_evidence(z: np.ndarray, adjacent: Adjacent) -> Evidence:
+    """From z-scores. An effect is that of the neighbours, give or take half of it and one unit."""
+    expected = adjacent.mean @ z
+    square = expected * expected
+    spread = 1 + square / 4
+    log_factor = (z * z - (z - expected) ** 2 / (1 + spread) - np.log1p(spread)) / 2
+    # The neighbours' mean is itself a z-score, once scaled, and counts from about 3.
+    in_company = expit((adjacent.worth * square - 9) / 2)
+    effect = (expected + spread * z) / (1 + spread)
+    log_odds = log_factor + np.log(_ODDS_ALONE + _ODDS_IN_COMPANY * in_company)
+    together = (z + adjacent.worth * expected) / (1 + adjacent.worth) ** 0.5
+    return Evidence(log_odds, effect, z * np.sign(effect), together * np.sign(effect))
+
+
+def _seed_distances(coordinates: np.ndarray, radius: float) -> np.ndarray:
+    """(series, seeds). Each seed is the series farthest from the earlier ones."""
+    axes = np.ascontiguousarray((coordinates - coordinates.mean(axis=0)).T, np.float32)
+    seed, nearest = np.argmin(np.sum(axes**2, axis=0)), np.full(len(coordinates), np.inf, "f4")
+    distances = []
+    while nearest[seed] > radius:
+        distances.append(np.sqrt(np.sum((axes - axes[:, seed, None]) ** 2, axis=0)))
+        seed = np.argmax(np.minimum(nearest, distances[-1], out=nearest))
+    return np.transpose(distances)
+
+
+def adjacency(coordinates: np.ndarray, count: int = _N_ADJACENT) -> csr_array:
+    count = min(count, len(coordinates) - 1)
+    nearest = KDTree(coordinates).query(coordinates, range(2, count + 2))[1].ravel()
+    shares, starts = np.full(nearest.size, 1 / count, "f4"), np.arange(0, nearest.size + 1, count)
+    return csr_array((shares, nearest, starts), shape=(len(coordinates),) * 2)
+
+
+def _whitening(model: GaussianModel, modes: np.ndarray, adjacent: csr_array) -> np.ndarray:
+    """From each series minus its neighbours, which holds little of their activity."""
+    power = np.square(modes - adjacent @ modes).mean(axis=0, keepdims=True)
+    best = np.argmax(model.log_likelihood(model.misfit(power)) + model.usual_prior)
+    return (1 / model.noises[best % model.shape[1]]).astype(np.float32)
+
+
+def _merge_twins(centres: np.ndarray, weights: np.ndarray, within_reach: np.ndarray) -> None:
+    """Unite, in place, the overlapping parcels that are each other's best match and much alike."""
+    units = centres / np.sqrt(np.maximum(np.vecdot(centres, centres), 1e-20))[:, None]
+    overlap = np.abs(weights).T @ within_reach > 0
+    alike = np.where(overlap & overlap.T, units @ units.T, 0)
+    np.fill_diagonal(alike, 0)
+    best = alike.argmax(axis=1)
+    for first, second in enumerate(best):
+        if first < second and best[second] == first and alike[first, second] > _TWINS:
+            for values in (centres.T, weights, within_reach):
+                values[:, first] += values[:, second]
+                values[:, second] = 0
+
+
+def find_parcels(
+    model: GaussianModel, modes: np.ndarray, coordinates: np.ndarray, radius: float
+) -> Parcels:
+    """Start from the nearest seed, and let each series move to the parcel that predicts it best."""
+    nearest, distances = adjacency(coordinates), _seed_distances(coordinates, radius)
+    whitening = _whitening(model, modes, nearest)
+    white = modes * np.sqrt(whitening)
+    lengths = np.sqrt(np.maximum(np.vecdot(white, white), 1e-20))[:, None]
+    white /= lengths
+    near = nearest @ white
+    adjacent = Adjacent(nearest, 1 / max(float(np.median(np.vecdot(near, near))), 1 / _N_ADJACENT))
+    within_reach, everyone = distances <= _REACH * radius, np.arange(len(modes))
+    weights = (distances == distances.min(axis=1, keepdims=True)).astype(np.float32)
+    for turn in range(_ROUNDS):
+        centres = weights.T @ white
+        if 1 < turn < _ROUNDS - 1:
+            _merge_twins(centres, weights, within_reach)
+        products = white @ centres.T
+        # A series is compared with its parcel as that would be without it.
+        others = np.vecdot(centres, centres) - weights * (2 * products - weights)
+        r = (products - weights) / np.sqrt(np.maximum(others, 1e-4 * weights**2 + 1e-20))
+        log_odds, effect, *_ = local_evidence(r * model.freedom**0.5, adjacent)
+        labels = np.where(within_reach, log_odds, -np.inf).argmax(axis=1)
+        membership = expit(log_odds[everyone, labels])
+        weights[:] = 0
+        weights[everyone, labels] = membership * effect[everyone, labels]
+    used, labels = np.unique(labels, return_inverse=True)
+    weights = weights[:, used] * np.where(weights[:, used].sum(axis=0) < 0, -1, 1).astype("f4")
+    courses = (weights / lengths).T @ modes
+    courses /= np.sqrt(np.maximum(np.mean(courses**2, axis=1, keepdims=True), 1e-30))
+    return Parcels(labels, membership * (membership > 0.5), courses, whitening, adjacent)

@@ -1,0 +1,176 @@
+"""The events of a whole run: those of neighbouring series that happen together, as one row each."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.spatial import KDTree
+
+from neurodecon.solvers.adaptive.significance import stretches
+from neurodecon.solvers.compiled import kernel
+
+_N_NEAREST = 6
+_FARTHEST_NEIGHBOUR = 3.0  # times the usual distance to the nearest one, which spans thick slices
+# A row that noise could well give is listed only if it covers this share of the series.
+_LEAST_SHARE = 1e-3
+MOST_PATTERNS = 4
+_PATTERN_OVERLAP, _PATTERN_CANDIDATES = 0.4, 300  # Dice's coefficient; the largest rows
+
+
+class Stretches(NamedTuple):
+    """The events of single series, sorted by series and time."""
+
+    series: np.ndarray
+    start: np.ndarray
+    length: np.ndarray
+    amplitude: np.ndarray
+    surprise: np.ndarray
+
+
+class EventTable(NamedTuple):
+    """One entry per row, in the order of time; `members` and `row_of` say what each covers."""
+
+    start: np.ndarray  # in scans, like the length
+    length: np.ndarray
+    amplitude: np.ndarray
+    size: np.ndarray
+    peak: np.ndarray  # the series with the greatest amplitude
+    p: np.ndarray
+    members: Stretches
+    row_of: np.ndarray  # per member
+
+    def coverage(self, n_series: int) -> csr_array:
+        """(rows, series): 1 where a row covers a series."""
+        entries = (np.ones(self.row_of.size, np.float32), (self.row_of, self.members.series))
+        return coo_array(entries, (self.p.size, n_series)).tocsr().minimum(1)
+
+    def labels(self, tile: slice, n_scans: int) -> np.ndarray:
+        """(scans, series of the tile): the row that covers each value, counted from 1."""
+        part = slice(*np.searchsorted(self.members.series, [tile.start, tile.stop]))
+        series, start, length = (values[part] for values in self.members[:3])
+        scans = np.arange(length.sum()) + np.repeat(start - np.cumsum(length) + length, length)
+        labels = np.zeros((n_scans, tile.stop - tile.start), np.float32)
+        labels[scans, np.repeat(series - tile.start, length)] = np.repeat(
+            self.row_of[part] + 1, length
+        )
+        return labels
+
+
+def find_stretches(tiles: Iterable[tuple[int, np.ndarray, np.ndarray]]) -> Stretches:
+    """From each tile's first series, and its (scans, series) events and surprise."""
+    parts = []
+    for first, events, surprise in tiles:
+        series, start, length = stretches(events.T)
+        inside, edges = events.T != 0, np.cumsum(length) - length
+        means = (np.add.reduceat(x.T[inside], edges) / length for x in (events, surprise))
+        places = (x.astype(np.int32) for x in (first + series, start, length))
+        parts.append((*places, *(x.astype(np.float32) for x in means)))
+    return Stretches(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _neighbours(coordinates: np.ndarray) -> csr_array:
+    placed = np.flatnonzero(np.isfinite(coordinates).all(axis=1))
+    shape = (len(coordinates),) * 2
+    if placed.size < 2:
+        return csr_array(shape)
+    ranks = range(2, min(_N_NEAREST + 1, placed.size) + 1)
+    distances, nearest = KDTree(coordinates[placed]).query(coordinates[placed], ranks)
+    close = distances <= _FARTHEST_NEIGHBOUR * np.median(distances[:, 0])
+    pairs = (placed[np.nonzero(close)[0]], placed[nearest[close]])
+    graph = coo_array((np.ones(pairs[0].size, bool), pairs), shape)
+    return (graph + graph.T).tocsr()
+
+
+@kernel
+def _grow(
+    found: Stretches, firsts: np.ndarray, order: np.ndarray, starts: np.ndarray, near: np.ndarray
+) -> np.ndarray:
+    """Let each seed take the connected stretches that lie mostly within a scan of its own time.
+
+    They are held against the seed rather than each other, or dense activity would chain up into
+    one event that lasts the whole run.
+    """
+    groups = np.full(order.size, -1, np.int32)
+    waiting, n_groups = np.empty(order.size, np.int32), 0
+    for seed in order:
+        if groups[seed] >= 0:
+            continue
+        early, late = found.start[seed] - 1, found.start[seed] + found.length[seed] + 1
+        groups[seed], waiting[0], n_waiting = n_groups, seed, 1
+        while n_waiting:
+            n_waiting -= 1
+            series = found.series[waiting[n_waiting]]
+            for other in near[starts[series] : starts[series + 1]]:
+                first, end = firsts[other], firsts[other + 1]
+                index = first + np.searchsorted(found.start[first:end], late) - 1
+                while index >= first and found.start[index] + found.length[index] > early:
+                    start, length = found.start[index], found.length[index]
+                    overlap = min(late, start + length) - max(early, start)
+                    same_sign = (found.amplitude[index] > 0) == (found.amplitude[seed] > 0)
+                    if groups[index] < 0 and same_sign and 2 * overlap >= length:
+                        groups[index], waiting[n_waiting] = n_groups, index
+                        n_waiting += 1
+                    index -= 1
+        n_groups += 1
+    return groups
+
+
+def _seed_order(found: Stretches, n_scans: int) -> np.ndarray:
+    """The times that cover the most values in the run come first: they are the typical ones."""
+    times = (found.start.astype(np.int64) * (n_scans + 1) + found.length) * 2 + (
+        found.amplitude > 0
+    )
+    _, which, counts = np.unique(times, return_inverse=True, return_counts=True)
+    return np.lexsort((times, -counts[which] * found.length))
+
+
+def tabulate(found: Stretches, coordinates: np.ndarray, n_scans: int) -> EventTable:
+    """`coordinates` are (series, dimensions), and NaN where a series has no place."""
+    n_series, graph = len(coordinates), _neighbours(coordinates)
+    firsts = np.searchsorted(found.series, np.arange(n_series + 1))
+    links = (values.astype(np.int32) for values in (graph.indptr, graph.indices))
+    groups = _grow(found, firsts, _seed_order(found, n_scans), *links)
+    counts, greatest = np.bincount(groups), np.zeros(groups.max(initial=-1) + 1)
+    np.maximum.at(greatest, groups, found.surprise)
+    p = np.minimum(n_series * np.exp(-greatest), 1)
+    listed = (p < 1) | (counts >= _LEAST_SHARE * n_series)
+    members = Stretches(*(values[listed[groups]] for values in found))
+    groups, p, counts = (np.cumsum(listed) - 1)[groups[listed[groups]]], p[listed], counts[listed]
+    ends = np.cumsum(counts)
+
+    def ranked(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+        """Per group, the member of the given rank by `values`."""
+        return np.lexsort((values, groups))[ends - counts + ranks]
+
+    stops = members.start + members.length
+    start = members.start[ranked(members.start, counts // 2)]
+    length = stops[ranked(stops, counts // 2)] - start
+    amplitude = np.bincount(groups, members.amplitude) / counts
+    peak = members.series[ranked(np.abs(members.amplitude), counts - 1)]
+    size = np.bincount(np.unique(groups * np.int64(n_series) + members.series) // n_series)
+    order = np.lexsort((-size, start))
+    columns = [values[order] for values in (start, length, amplitude, size, peak, p)]
+    return EventTable._make([*columns, members, np.argsort(order)[groups]])
+
+
+def recurring_patterns(table: EventTable, coverage: csr_array) -> np.ndarray:
+    """Per row, its group of rows that cover much the same series, from 1; 0 for the others.
+
+    Patterns with significant rows come first, and among those the ones that cover the most.
+    """
+    patterns = np.zeros(table.p.size, int)
+    worth = table.size * np.where(table.p <= 0.05, coverage.shape[1], 1.0)
+    candidates = np.argsort(-worth, kind="stable")[:_PATTERN_CANDIDATES]
+    common = (coverage[candidates] @ coverage.T).tocoo()
+    seeds, rows = candidates[common.row], common.col
+    alike = 2 * common.data >= _PATTERN_OVERLAP * (table.size[seeds] + table.size[rows])
+    alike &= (table.amplitude[seeds] > 0) == (table.amplitude[rows] > 0)
+    seeds, rows = seeds[alike], rows[alike]
+    for pattern in range(1, MOST_PATTERNS + 1):
+        free = (patterns[seeds] == 0) & (patterns[rows] == 0)
+        if not free.any():
+            break
+        best = np.bincount(seeds[free], worth[rows[free]]).argmax()
+        patterns[rows[free & (seeds == best)]] = pattern
+    return patterns

@@ -1,0 +1,183 @@
+"""The report of criterion `adaptive`, which opens with the run's events."""
+
+import logging
+
+import numpy as np
+
+from neurodecon.bold.chunks import Fits
+from neurodecon.bold.illustration import add_maps, carpet_columns, series_name
+from neurodecon.bold.prepared import Bold
+from neurodecon.engine.logs import muted
+from neurodecon.errors import InputError
+from neurodecon.io.bids.events import read_events
+from neurodecon.reports import adaptive as figures
+from neurodecon.reports.page import Report
+from neurodecon.workflows.deconvolution.event_table import RunEvents
+from neurodecon.workflows.deconvolution.illustration import illustrate_estimate
+
+log = logging.getLogger(__name__)
+
+SIGNIFICANT = 0.05
+_MOTION_MM = 0.5  # the threshold of Power et al. 2012
+_LISTED = 12
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
+def _task(bold: Bold) -> figures.Task | None:
+    """The dataset's own events, which are only shown, so that a faulty file stops nothing."""
+    try:
+        path = bold.acquisition.run.events_file()
+        with muted():
+            events = read_events(path, bold.timing.times[-1] + bold.tr) if path else None
+    except InputError as error:
+        log.warning("The report leaves out the task's events: %s", error)
+        return None
+    return None if events is None else (events.onsets, events.durations, events.trial_types)
+
+
+def _finding(bold: Bold, events: RunEvents, n_with_events: int, rate: float, sharing: str) -> str:
+    table, noun = events.table, bold.geometry.noun
+    significant = table.p <= SIGNIFICANT
+    text = (
+        f"{n_with_events:,} of {bold.n_series:,} {noun} show events; noise alone would give up to "
+        f"{rate * bold.n_series:,.0f}. "
+    )
+    if not significant.any():
+        return f"{text}No single event stands out from noise over the whole run. {sharing}"
+    text += (
+        f"Over the whole run, {_counted(significant.sum(), 'event')} stood out from noise "
+        f"(corrected p ≤ {SIGNIFICANT}), the largest covering {table.size[significant].max():,} "
+        f"of the {noun}. "
+    )
+    moved = np.count_nonzero(events.columns["motion"][significant] > _MOTION_MM)
+    if bold.acquisition.motion is None:
+        text += "The run has no motion estimates, so head motion cannot be ruled out. "
+    elif moved:
+        text += f"Distrust the {moved:,} that came with head motion above {_MOTION_MM} mm. "
+    else:
+        text += f"None came with head motion above {_MOTION_MM} mm. "
+    return text + sharing
+
+
+def _open_with_events(report: Report, bold: Bold, events: RunEvents) -> None:
+    table, columns, noun = events.table, events.columns, bold.geometry.noun
+    motion, moved = bold.acquisition.motion, columns["motion"] > _MOTION_MM
+    rows = figures.EventRows(
+        columns["onset"],
+        columns["duration"],
+        table.size * np.sign(table.amplitude),
+        events.patterns,
+        table.p <= SIGNIFICANT,
+        moved,
+    )
+    report.add_figure(
+        "When",
+        figures.timeline(
+            bold.timing.times,
+            rows,
+            noun,
+            None if motion is None else motion[bold.n_dummies :],
+            _MOTION_MM,
+            _task(bold),
+        ),
+        f"Each line is a row of the events table, at the height of its size; falls lie below zero. "
+        f"Bold ones have p ≤ {SIGNIFICANT}, and a cross marks head motion. The task is only "
+        "shown: the fit never sees it.",
+    )
+    maps = {}
+    for pattern in np.unique(events.patterns[events.patterns > 0]):
+        members = np.flatnonzero(events.patterns == pattern)
+        share = events.coverage[members].sum(axis=0) / members.size
+        label = f"Pattern {pattern}: {_counted(members.size, 'event')}"
+        maps[f"{label}, least p {table.p[members].min():.2g}"] = np.where(share > 0, share, np.nan)
+    if not maps:
+        return
+    caption = (
+        "Events that cover much the same place. The colour is the share of them that reach it."
+    )
+    add_maps(report, bold, maps, caption, "Where")
+    main = np.sort(np.lexsort((-table.size, table.p > SIGNIFICANT))[:_LISTED])
+    report.add_table(
+        "The main events",
+        [
+            "Row",
+            "Onset (s)",
+            "Duration (s)",
+            f"Amplitude ({bold.units})",
+            noun.capitalize(),
+            "Peak",
+            "p",
+            "Type",
+            "Head motion",
+        ],
+        (
+            [
+                row + 1,
+                *(round(float(columns[key][row]), 2) for key in ("onset", "duration", "amplitude")),
+                table.size[row],
+                columns["peak"][row]
+                if np.isnan(columns["x"][row])
+                else ", ".join(f"{columns[axis][row]:.0f}" for axis in "xyz") + " mm",
+                f"{table.p[row]:.2g}",
+                columns["trial_type"][row],
+                None if motion is None else bool(moved[row]),
+            ]
+            for row in main
+        ),
+        f"The largest of {_counted(table.p.size, 'row')}, significant ones first.",
+    )
+
+
+def _add_examples(report: Report, bold: Bold, fits: Fits) -> None:
+    r2, sparsity = fits.maps["r2"], fits.maps["sparsity"]
+    choices = {
+        "Best fit with brief events": np.argmax(r2 * sparsity),
+        "Best fit without": np.argmax(r2 * (1 - sparsity)),
+        "Median fit": np.argsort(r2, kind="stable")[r2.size // 2],
+    }
+    titles = [
+        f"{role} ({series_name(bold.layout, column)}): sparsity {sparsity[column]:.2f}"
+        for role, column in choices.items()
+    ]
+    activity, uncertainty, events = (
+        fits.series[key].columns(np.array(list(choices.values())))
+        for key in ("activity", "uncertainty", "events")
+    )
+    report.add_figure(
+        "Uncertainty and detected events",
+        figures.activity_bands(
+            bold.timing.times, activity, uncertainty, events, titles, bold.units
+        ),
+    )
+
+
+def illustrate_adaptive(
+    report: Report,
+    bold: Bold,
+    fits: Fits,
+    events: RunEvents,
+    n_with_events: int,
+    rate: float,
+    sharing: str,
+) -> None:
+    """`sharing` is a sentence on which series shared evidence."""
+    _open_with_events(report, bold, events)
+    report.set_finding(_finding(bold, events, n_with_events, rate, sharing))
+    if "s0" in fits.series:
+        motion = bold.acquisition.motion
+        report.add_figure(
+            "Changes of S0",
+            figures.s0_and_motion(
+                bold.timing.times,
+                fits.series["s0"].columns(carpet_columns(bold)),
+                bold.units,
+                None if motion is None else motion[bold.n_dummies :],
+            ),
+            "Changes that do not grow with the echo time, such as those of motion and inflow. "
+            "They were kept out of the activity.",
+        )
+    illustrate_estimate(report, bold, fits)
+    _add_examples(report, bold, fits)

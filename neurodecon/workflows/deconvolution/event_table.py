@@ -1,0 +1,71 @@
+"""The run's events as a table and an image, from the events of its series."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from neurodecon.bold.illustration import series_name
+from neurodecon.bold.prepared import Bold
+from neurodecon.engine.job import Context
+from neurodecon.io.scratch import DiskArray
+from neurodecon.solvers.adaptive.table import (
+    EventTable,
+    find_stretches,
+    recurring_patterns,
+    tabulate,
+)
+
+# A jolt passes for the peak of a response, so its event lies up to this long before it.
+_RESPONSE_SECONDS = 8.0
+
+
+@dataclass(frozen=True)
+class RunEvents:
+    table: EventTable
+    coverage: csr_array  # (rows, series)
+    patterns: np.ndarray  # per row, from 1; 0 for none
+    columns: dict[str, Any]  # as they are written
+
+    def labels(self, context: Context, bold: Bold) -> DiskArray:
+        image = DiskArray.create(context.scratch / "labels.raw", (bold.n_scans, bold.n_series))
+        for tile in image.tiles:
+            image.write_tile(tile, self.table.labels(tile, bold.n_scans))
+        return image
+
+
+def _motion(bold: Bold, table: EventTable) -> np.ndarray:
+    if bold.acquisition.motion is None:
+        return np.full(table.p.size, np.nan)
+    motion = bold.acquisition.motion[bold.n_dummies :]
+    ends = table.start + table.length + round(_RESPONSE_SECONDS / bold.tr)
+    return np.array([motion[a:b].max() for a, b in zip(table.start, ends, strict=True)])
+
+
+def find_run_events(
+    bold: Bold, events: DiskArray, surprise: DiskArray, coordinates: np.ndarray
+) -> RunEvents:
+    tiles = ((t.start, events.read_tile(t), surprise.read_tile(t)) for t in events.tiles)
+    table = tabulate(find_stretches(tiles), coordinates, bold.n_scans)
+    coverage = table.coverage(bold.n_series)
+    patterns, is_brief = recurring_patterns(table, coverage), table.length == 1
+    # An impulse and a box are on different scales in a GLM, so they are different trial types.
+    types = [
+        (f"pattern{pattern}" if pattern else "other") + "Brief" * brief + "Fall" * (height < 0)
+        for pattern, brief, height in zip(
+            patterns, is_brief.tolist(), table.amplitude.tolist(), strict=True
+        )
+    ]
+    columns = {
+        "onset": bold.timing.times[table.start] - bold.tr / 2 * ~is_brief,
+        "duration": table.length * bold.tr * ~is_brief,
+        "amplitude": table.amplitude,
+        "size": table.size,
+        **dict(zip("xyz", coordinates[table.peak].T.round(1), strict=True)),
+        "p": table.p,
+        "trial_type": types,
+        "motion": _motion(bold, table),
+        "peak": [series_name(bold.layout, column) for column in table.peak],
+    }
+    return RunEvents(table, coverage, patterns, columns)

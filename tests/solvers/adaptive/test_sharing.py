@@ -1,0 +1,181 @@
+"""Evidence shared between neighbours, against simulated truth."""
+
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+from scipy.spatial.distance import pdist
+from sklearn.feature_extraction.image import grid_to_graph
+
+from neurodecon import AdaptiveDeconvolution
+from neurodecon.errors import InputError
+from neurodecon.hrf.canonical import sample_hrf
+from neurodecon.hrf.design import Design
+from neurodecon.parallel import blocks
+from neurodecon.simulation.drive import Scenario, correlation, event_f1
+from neurodecon.simulation.patches import Tissue
+from neurodecon.solvers.adaptive.space import Space, graph_coordinates
+
+SMALL = {"extent_mm": (51, 27, 21), "seconds": 320}
+
+
+def fit(tissue, bold, **options):
+    options = {"coordinates": tissue.coordinates} | options
+    return AdaptiveDeconvolution(tissue.tr, n_jobs=1, **options).fit(bold)
+
+
+def gain(estimate, drive):
+    centred = drive - drive.mean(axis=0)
+    return np.sum(estimate * centred) / np.sum(centred**2)
+
+
+@pytest.fixture(scope="module")
+def faint():
+    tissue = Tissue(**SMALL)
+    bold, drive = tissue.simulate(seed=11)
+    return tissue, bold, drive, fit(tissue, bold)
+
+
+def test_events_too_faint_for_one_voxel_are_found_at_their_size(faint):
+    tissue, bold, drive, model = faint
+    active, alone = tissue.regions > 0, fit(tissue, bold, neighbourhood=0)
+    assert event_f1(model.events_, drive) > 0.8 > 0.2 > event_f1(alone.events_, drive)
+    assert correlation(model.activity_[:, active], drive[:, active]) > 0.85
+    found = (model.events_ > 0) & (drive > 0)
+    assert model.events_[found].sum() == pytest.approx(drive[found].sum(), rel=0.12)
+    assert (model.neighbourhood_, alone.neighbourhood_) == (pytest.approx(11, abs=2), 0)
+    error = (model.activity_ - drive)[:, active]
+    assert 0.6 < np.sqrt(np.mean(error**2) / np.mean(model.uncertainty_[:, active] ** 2)) < 1.4
+
+
+def test_nothing_crosses_a_border(faint):
+    tissue, _, drive, model = faint
+    regions, x = tissue.regions, tissue.coordinates[:, 0]
+    first, second = regions == 1, regions == 2
+    beside = second & (x == x[second].min())
+    others = drive[:, first].any(axis=1) & (
+        np.convolve(drive[:, second].any(axis=1), [1] * 5, "same") == 0
+    )
+    assert others.sum() >= 3
+    assert abs(model.activity_[others][:, beside].mean()) < 0.05 * drive[others][:, first].mean()
+    assert model.events_[:, regions == 0].any(axis=0).mean() < 0.06
+
+
+def test_seeds_agree_and_threads_change_nothing(faint):
+    tissue, bold, _, model = faint
+    other = fit(tissue, bold, random_state=5).activity_
+    assert 0 < np.linalg.norm(other - model.activity_) < 0.1 * np.linalg.norm(other)
+    threaded = AdaptiveDeconvolution(2.0, n_jobs=2, coordinates=tissue.coordinates).fit(bold)
+    np.testing.assert_array_equal(threaded.activity_, model.activity_)
+
+
+def test_a_graph_serves_as_coordinates_do(faint):
+    tissue, bold, drive, _ = faint
+    model = fit(tissue, bold, coordinates=None, connectivity=grid_to_graph(*tissue.shape))
+    assert event_f1(model.events_, drive) > 0.8
+
+
+def test_blocks_that_fill_most_of_the_run_are_events_above_rest():
+    tissue = Tissue("blocks", snr=2, **SMALL)
+    bold, drive = (values[:, tissue.regions > 0] for values in tissue.simulate(seed=2))
+    model = fit(tissue, bold, coordinates=tissue.coordinates[tissue.regions > 0])
+    assert (
+        np.mean(model.events_[drive > 0] > 0) > 0.8 > 0.2 > np.mean(model.events_[drive == 0] > 0)
+    )
+    assert np.mean(model.events_ < 0) < 0.002
+    assert gain(model.activity_, drive) > 0.7
+    assert abs(np.median(model.activity_[drive == 0])) < 0.1 * drive[drive > 0].mean()
+
+
+def test_a_lone_series_that_is_mostly_on_has_no_negative_events():
+    drive = np.tile(np.r_[np.zeros(4), np.ones(9)], 14)[:, None] * np.ones(20)
+    bold = Design(sample_hrf("spm", 2.0), len(drive)).respond(drive)
+    bold += np.random.default_rng(0).normal(0, 0.3, bold.shape)
+    events = AdaptiveDeconvolution(2.0, n_jobs=1).fit(bold).events_
+    assert events.min() == 0
+    assert np.mean(events[drive > 0] > 0) - np.mean(events[drive == 0] > 0) > 0.75
+
+
+@pytest.mark.parametrize(("kind", "least_gain"), [("brief", 0.55), ("blocks", 0.35)])
+def test_a_voxels_own_pattern_survives(kind, least_gain):
+    tissue = Tissue(kind, snr=2.5, pattern=0.6, **SMALL)
+    bold, drive = tissue.simulate(seed=3)
+    region = tissue.regions == 2
+    on = drive[:, region].any(axis=1)
+
+    def pattern(values):
+        """What neither the voxel's mean height nor the event's explains."""
+        heights = values[on][:, region]
+        return heights - np.outer(heights.mean(axis=1), heights.mean(axis=0)) / heights.mean()
+
+    found, true = pattern(fit(tissue, bold).activity_), pattern(drive)
+    assert np.corrcoef(found.ravel(), true.ravel())[0, 1] > 0.7
+    assert np.sum(found * true) / np.sum(true**2) > least_gain
+
+
+def test_neighbours_with_events_of_their_own_keep_them():
+    bold, drive = Scenario("spikes", 2.0, snr=4, seconds=400).simulate(125)
+    coordinates = 3.0 * np.argwhere(np.ones((5, 5, 5)))
+    alone, shared = (
+        event_f1(AdaptiveDeconvolution(2.0, coordinates=c).fit(bold).events_, drive)
+        for c in (None, coordinates)
+    )
+    assert shared > alone - 0.04
+
+
+@pytest.mark.parametrize(("noise", "fwhm"), [("ar", 6), ("1/f", 0)])
+def test_noise_stays_out(noise, fwhm):
+    tissue = Tissue("none", noise=noise, fwhm_mm=fwhm, **SMALL)
+    # A parcel's false events reach all its voxels, so the rate holds over runs, not in each.
+    models = [fit(tissue, tissue.simulate(seed)[0]) for seed in range(4)]
+    assert np.mean([model.events_.any(axis=0) for model in models]) < 0.05
+    assert np.mean([model.fitted_.std(axis=0) for model in models]) < 0.2
+
+
+def test_chunks_are_compact_and_lone_series_come_last():
+    points = np.vstack([3.0 * np.argwhere(np.ones((16, 16, 8))), [[500, 0, 0], [np.nan] * 3]])
+    shuffled = np.random.default_rng(0).permutation(len(points))
+    space = Space(points[shuffled], None, 512)
+    assert sorted(space.order) == list(range(len(points)))
+    assert set(shuffled[space.order[-2:]]) == {2048, 2049}
+    for chunk in blocks(space.n_placed, 512):
+        assert np.ptp(space.coordinates[chunk], axis=0).tolist() == [21, 21, 21]
+        series = space.with_rim(chunk)
+        assert series[:512].tolist() == list(range(chunk.start, chunk.stop))
+        assert len(set(series)) == len(series) > 800
+    assert not space.with_rim(slice(2048, 2050)).size
+
+
+def test_a_graphs_places_follow_its_paths():
+    path = np.eye(12, k=1)
+    path[7, 8] = path[10, 11] = 0
+    places = graph_coordinates(csr_array(path))
+    np.testing.assert_allclose(pdist(places[:8]), 3 * pdist(np.arange(8)[:, None]), atol=1e-6)
+    assert np.linalg.norm(places[8] - places[7]) > 100
+    assert np.isnan(places[11]).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"coordinates": np.zeros((3, 4))}, "a row for each of X's 4 series"),
+        ({"connectivity": np.eye(3)}, "a row and a column for each"),
+        ({"coordinates": np.eye(4), "connectivity": np.eye(4)}, "not both"),
+        ({"neighbourhood": 8}, "needs coordinates or connectivity"),
+        ({"coordinates": np.eye(4), "neighbourhood": -1}, "a distance in mm"),
+    ],
+)
+def test_a_wrong_geometry_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        AdaptiveDeconvolution(2.0, **options).fit(np.zeros((50, 4)))
+
+
+@pytest.mark.parametrize("n_series", [2, 3, 40])
+def test_flat_equal_and_noise_free_neighbours_give_finite_results(n_series):
+    drive = np.zeros((100, n_series))
+    drive[[20, 60], 1:] = 2
+    bold = Design(sample_hrf("spm", 2.0), 100).respond(drive)
+    line = 3.0 * np.arange(n_series)[:, None]
+    model = AdaptiveDeconvolution(2.0, coordinates=line).fit(bold)
+    np.testing.assert_allclose(model.activity_, drive, atol=0.1)
+    np.testing.assert_allclose(model.events_, drive, atol=0.1)
+    assert np.isfinite(model.uncertainty_).all()

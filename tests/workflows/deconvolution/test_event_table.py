@@ -1,0 +1,169 @@
+"""The default's table of events, its image and its report; and neighbours on surfaces."""
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import load, only, run, save, sidecar
+from nilearn.datasets import load_fsaverage
+from nilearn.glm.first_level import make_first_level_design_matrix
+from scipy import ndimage
+
+from neurodecon import AdaptiveDeconvolution
+from neurodecon.hrf.canonical import sample_hrf
+from neurodecon.hrf.design import Design
+from neurodecon.simulation.drive import event_f1
+from neurodecon.simulation.files import save_table
+from neurodecon.simulation.patches import NOISES, Tissue
+from neurodecon.solvers.adaptive.model import baseline_only, build_model
+from neurodecon.solvers.adaptive.significance import surprise
+
+SHAPE, N_SCANS = (14, 12, 7), 120
+LEFT, RIGHT = np.s_[1:6, 3:9, 1:6], np.s_[8:13, 3:9, 1:6]
+BRIEF, BLOCKS = [12, 40, 66, 95], [(20, 28), (50, 60), (84, 92)]
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    """Brief events on the left and blocks on the right, with a jolt of the head at scan 42."""
+    folder, drive = tmp_path_factory.mktemp("events"), np.zeros((*SHAPE, N_SCANS))
+    drive[(*LEFT, BRIEF)] = 2.5
+    for start, stop in BLOCKS:
+        drive[(*RIGHT, slice(start, stop))] = 1.0
+    bold = Design(sample_hrf("spm", 2.0), N_SCANS).respond(drive.reshape(-1, N_SCANS).T)
+    bold += np.random.default_rng(0).normal(size=bold.shape)
+    stem, affine = folder / "sub-01_task-x", np.diag([3.0, 3, 3, 1])
+    affine[:3, 3] = -20, 10, 100
+    image = save(f"{stem}_bold.nii", 1000 + 10 * bold.T.reshape(drive.shape), affine=affine)
+    mask = save(folder / "mask.nii", np.ones(SHAPE), affine=affine)
+    motion = {"framewise_displacement": 0.1 + (np.arange(N_SCANS) == 42)}
+    save_table(folder / "sub-01_task-x_desc-confounds_timeseries.tsv", motion)
+    task = {"onset": [25.0], "duration": [0.0], "trial_type": ["tone"]}
+    save_table(folder / "sub-01_task-x_events.tsv", task)
+    inputs = ("-i", image, "-m", mask, "--start-time", 1)
+    run("sparse", *inputs, "--dummy-scans", 2, "-d", folder / "out")
+    return folder / "out", inputs, pd.read_csv(only(folder / "out", "*sparse_events.tsv"), sep="\t")
+
+
+def test_rows_give_the_time_place_and_size_of_each_event(fitted):
+    rows = fitted[2].query("p <= 0.05")
+    left, right = rows.query("x < 0"), rows.query("x > 0")
+    assert left.onset.tolist() == [1 + 2.0 * scan for scan in BRIEF]
+    assert left.duration.tolist() == [0] * 4
+    np.testing.assert_allclose(left.amplitude, 2.5, rtol=0.12)
+    np.testing.assert_allclose(right.onset, [2.0 * start for start, _ in BLOCKS], atol=2)
+    np.testing.assert_allclose(right.duration, [2.0 * (b - a) for a, b in BLOCKS], atol=4)
+    np.testing.assert_allclose(rows["size"], 150, rtol=0.1)
+    assert rows.y.between(19, 34).all()
+    assert rows.z.between(103, 115).all()
+    assert left.trial_type.nunique() == right.trial_type.nunique() == 1 < rows.trial_type.nunique()
+    assert (left.motion > 0.5).tolist() == [False, True, False, False]
+
+
+def test_the_image_says_what_each_row_covers(fitted):
+    out, _, rows = fitted
+    labels, events = (load(out, f"*sparse{name}_bold.nii.gz") for name in ("EventLabels", "Events"))
+    assert (events[labels > 0] != 0).all()
+    assert np.unique(labels).tolist() == list(range(len(rows) + 1))
+    for number, size in enumerate(rows["size"], 1):
+        covered = (labels == number).any(axis=-1)
+        assert covered.sum() == size
+        assert ndimage.label(covered, np.ones((3, 3, 3)))[1] == 1
+
+
+def test_the_report_opens_with_the_events(fitted):
+    page = only(fitted[0], "*_report.html").read_text()
+    assert "7 events stood out from noise" in page
+    assert "Distrust the 1 that came with head motion" in page
+    assert page.index("stood out") < page.index("<h2>When") < page.index("<h2>Where")
+    assert page.index("<h2>Where") < page.index("Warnings</h2>")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_hrf_fit_and_nilearn_read_the_table(fitted, tmp_path):
+    out, inputs, rows = fitted
+    table = only(out, "*sparse_events.tsv")
+    run("hrf-fit", *inputs, "--events", table, "-d", tmp_path, "--no-report")
+    assert np.median(load(tmp_path, "*timeToPeak_*.nii.gz")[LEFT]) == pytest.approx(5, abs=0.5)
+    design = make_first_level_design_matrix(1 + 2.0 * np.arange(N_SCANS), rows, "spm")
+    left = nib.load(inputs[1]).get_fdata()[LEFT].mean(axis=(0, 1, 2))
+    assert (
+        np.corrcoef(design[rows.query("x < 0 and p < 0.05").trial_type.iloc[0]], left)[0, 1] > 0.9
+    )
+
+
+def test_the_command_equals_the_estimator(fitted, tmp_path):
+    inputs = fitted[1]
+    options = ("--high-pass", 0, "--scale", "none", "--neighbourhood", 12, "--no-report")
+    run("sparse", *inputs, *options, "-d", tmp_path)
+    assert sidecar(tmp_path, "*Activity_bold.json")["NeighbourhoodRadius"] == 12
+    bold = nib.load(inputs[1]).get_fdata().reshape(-1, N_SCANS, order="F").T
+    places = 3.0 * np.transpose(np.unravel_index(range(bold.shape[1]), SHAPE, order="F"))
+    model = AdaptiveDeconvolution(2.0, coordinates=places, neighbourhood=12).fit(bold)
+    found = load(tmp_path, "*Activity_bold.nii.gz").reshape(-1, N_SCANS, order="F").T
+    # Rounding can tip a draw of a chain.
+    assert np.linalg.norm(found - model.activity_) < 0.05 * np.linalg.norm(found)
+
+
+def test_noise_gives_only_a_header_and_lone_series_are_named(tmp_path):
+    np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(size=(100, 3)))
+    run("sparse", "-i", tmp_path / "noise.npy", "--tr", 2, "-d", tmp_path / "out")
+    (header,) = only(tmp_path, "*sparse_events.tsv").read_text().splitlines()
+    assert header.split("\t")[:8] == ["onset", "duration", "amplitude", "size", "x", "y", "z", "p"]
+    assert "were each fitted alone" in only(tmp_path, "*_report.html").read_text()
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_p_value_of_a_series_holds_for_events_chosen_to_fit(noise):
+    bold, _ = Tissue("none", extent_mm=(30, 30, 15), noise=noise, fwhm_mm=0).simulate()
+    model = build_model(sample_hrf("spm", 2.0), 2.0, baseline_only(len(bold)))
+    series = model.cleared(bold.T).astype(np.float32)
+    ahead = np.roll(series, -2, axis=1) + np.roll(series, -3, axis=1)
+    events = np.where(ahead > np.sort(ahead)[:, -4, None], ahead, 0)
+    whole, per_scan = surprise(model, model.gaussian.transform(series), events)
+    assert np.mean(whole > np.log(20)) <= 0.05
+    assert np.mean(per_scan.max(axis=1) > np.log(20)) <= 0.05
+
+
+@pytest.fixture
+def cortex(tmp_path):
+    """Faint events in a patch of fsaverage4, as a GIFTI run; the drive; and the mesh's vertices."""
+    vertices = load_fsaverage("fsaverage5")["pial"].parts["left"].coordinates[:2562]
+    drive = np.zeros((N_SCANS, 2562))
+    drive[np.ix_(BRIEF, np.linalg.norm(vertices - vertices[100], axis=1) < 16)] = 1.8
+    bold = Design(sample_hrf("spm", 2.0), N_SCANS).respond(drive)
+    bold = 1000 + 10 * (bold + np.random.default_rng(0).normal(size=bold.shape))
+
+    def write(space):
+        path = tmp_path / f"sub-01/func/sub-01_task-x_hemi-L_space-{space}_bold.func.gii"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        arrays = [nib.gifti.GiftiDataArray(frame.astype("f4")) for frame in bold]
+        nib.save(nib.GiftiImage(darrays=arrays), path)
+        return "sparse", "-i", path, "--tr", 2, "-d", tmp_path / "out", "--no-report"
+
+    return write, drive, vertices
+
+
+def save_mesh(path, vertices):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    points = nib.gifti.GiftiDataArray(vertices.astype("f4"), "pointset")
+    nib.save(nib.GiftiImage(darrays=[points]), path)
+    return path
+
+
+@pytest.mark.parametrize("source", ["fsaverage", "fmriprep", "named", None])
+def test_surfaces_share_evidence_where_a_mesh_is_at_hand(cortex, tmp_path, source):
+    write, drive, vertices = cortex
+    command = write("fsaverage4" if source == "fsaverage" else "fsnative")
+    if source == "fmriprep":
+        save_mesh(tmp_path / "sub-01/anat/sub-01_hemi-L_midthickness.surf.gii", vertices)
+    if source == "named":
+        wrong = save_mesh(tmp_path / "small.surf.gii", vertices[:99])
+        assert "2,562 vertices (left), and --mesh has 99" in run(
+            *command, "--mesh", wrong, status=1
+        )
+        command += ("--mesh", save_mesh(tmp_path / "mine.surf.gii", vertices))
+    assert ("no mesh is at hand" in run(*command)) == (source is None)
+    events = np.array(nib.load(only(tmp_path, "*sparseEvents_bold.func.gii")).agg_data()).T
+    active = drive.any(axis=0)
+    assert (event_f1(events[:, active], drive[:, active]) > 0.8) == (source is not None)
