@@ -124,8 +124,10 @@ def sensor_dataset(seed: int, kind: str, case: str) -> Hits:
     for index in range(n_trials):
         if case != "repeated" or index == 0:
             true, other, third = noise(rng, "AR", n * (3 if n_trials == 1 else 1), 3, 6).T
+            # Each channel follows a sound of its own there, so that channels are independent tests.
+            heard = noise(rng, "AR", n, N_CHANNELS, 6) if case == "repeated" else true[:, None]
         series = noise(rng, kind, true.size, N_CHANNELS, 10)
-        evoked = 0.5 * np.outer(_standard(lfilter(kernel, 1, true)), responds)
+        evoked = 0.5 * _standard(lfilter(kernel, 1, heard, axis=0)) * responds
         features = (other, third) if case == "repeated" else (true, 0.8 * true + 0.6 * other)
         response = series[:, :4] if case == "backward" else series + evoked
         trials.append({"-i": response, "-s": np.column_stack(features)})
@@ -142,7 +144,7 @@ def _cells(n_bold: int, n_sensors: int) -> Iterator[tuple[str, str, object, str,
         labels = kind, tr, "motion24" if confounds else "none"
         yield "BOLD", *labels, [bold_dataset(seed, kind, tr, confounds) for seed in range(n_bold)]
     for kind, confounds in product(NOISES, (False, True)):
-        found = [bold_dataset(seed, kind, tr, confounds, True) for tr in TRS for seed in range(9)]
+        found = [bold_dataset(seed, kind, tr, confounds, True) for tr in TRS for seed in range(18)]
         yield "BOLD backward", kind, "0.4 to 3", "motion24" if confounds else "none", found
     for case, kind in product(("forward", "backward", "repeated"), NOISES):
         found = [sensor_dataset(seed, kind, case) for seed in range(n_sensors)]

@@ -11,6 +11,8 @@ from neurodecon.solvers.trf.penalties import Penalties
 from neurodecon.solvers.trf.regression import Regression, Targets
 from neurodecon.solvers.trf.surrogates import RotatedOutputs
 
+_SMALLEST_SCALE = 1e-4
+
 
 class Reduced(NamedTuple):
     """The model without the compared inputs."""
@@ -90,6 +92,16 @@ def own_part(design: np.ndarray, compared: np.ndarray, rows: np.ndarray) -> np.n
     return own - others @ (right.T * (singular / (power + best))) @ loadings
 
 
-def evidence(gain: np.ndarray) -> np.ndarray:
+def chance_scale(gain: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """How large each output's gains and losses are by chance.
+
+    Those of noisy outputs are far larger, and would hide the others' in the correction. The data
+    count as one more surrogate, which keeps the test exact.
+    """
+    sizes = np.abs(np.nan_to_num(np.vstack([gain, null])))
+    return np.maximum(np.quantile(sizes, 0.8, axis=0), _SMALLEST_SCALE).astype(gain.dtype)
+
+
+def evidence(gain: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """What is tested: a loss is no gain, however much more the surrogates lose."""
-    return np.maximum(gain, 0)
+    return np.maximum(gain, 0) / scale

@@ -197,8 +197,10 @@ def _compare(
         null = comparison.null_gains(
             full, reduced, outputs, targets, surrogates, per_output, n_jobs, advance
         )
-    p_values = validation.p_values(comparison.evidence(r - without), comparison.evidence(null))
-    return Gain(name, r - without, *p_values), converged
+    gain = r - without
+    scale = comparison.chance_scale(gain, null)
+    p_values = validation.p_values(*(comparison.evidence(each, scale) for each in (gain, null)))
+    return Gain(name, gain, *p_values), converged
 
 
 def fit_trials(

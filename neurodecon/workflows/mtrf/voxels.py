@@ -106,10 +106,17 @@ def _tested(fits: Fits, key: str, is_gain: bool) -> tuple[np.ndarray, np.ndarray
     observed, null = fits.maps[key], fits.series.get(f"{key}-null")
     p = np.full((2, observed.size), np.nan)
     if null is not None:
-        tested = comparison.evidence if is_gain else np.asarray
-        p[0] = validation.corrected_p(tested(observed), map(tested, null.slabs()))
+        scale = np.ones_like(observed)
+
+        def tested(values: np.ndarray, series: slice = slice(None)) -> np.ndarray:
+            return comparison.evidence(values, scale[series]) if is_gain else values
+
         for tile in blocks(observed.size, TILE_WIDTH):
-            p[1, tile] = p_value(tested(observed[tile]), tested(null.columns(tile)))
+            draws = null.columns(tile)
+            if is_gain:
+                scale[tile] = comparison.chance_scale(observed[tile], draws)
+            p[1, tile] = p_value(tested(observed[tile], tile), tested(draws, tile))
+        p[0] = validation.corrected_p(tested(observed), map(tested, null.slabs()))
         p[:, fits.status == Status.FAILED] = 1
     return observed.astype(float), p[0], p[1]
 

@@ -96,6 +96,17 @@ def test_a_useless_twin_is_not_significant_too_often_even_when_the_model_overfit
     assert (found.p_uncorrected[:200] < 0.051).mean() < 0.08
 
 
+def test_noisy_channels_do_not_hide_a_small_gain_in_a_clean_one(tmp_path):
+    rng = np.random.default_rng(0)
+    stimuli = list(rng.normal(size=(3, 150, 3)))
+    clean = [s @ [[1], [0.2], [0]] + 0.1 * rng.normal(size=(150, 1)) for s in stimuli]
+    responses = [np.hstack([own, rng.normal(size=(150, 20))]) for own in clean]
+    options = ["--compare", "twin", "--n-permutations", 19, "--alpha", 0.01]
+    run("mtrf", *files(tmp_path, stimuli, responses), *SENSORS, *options)
+    found = table(tmp_path, "Comparison")
+    assert found.delta_r[0] < found.delta_r[1:].max() and found.p[0] == 0.05
+
+
 def test_bold_noise_keeps_its_rate_beside_many_confounds(tmp_path):
     rng, arguments = np.random.default_rng(0), []
     for k in range(3):
