@@ -9,11 +9,12 @@ leak must be taken out.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct
+from scipy.fft import dct, idct
 from scipy.sparse import csr_array
 
 # A jolt stands out at this many standard errors, which noise reaches at 1 scan in 15,000.
 _JOLT = 4.0
+_SLOW_CHANGE = 5.0  # likewise; a mistake here costs precision at every scan
 _BAND_HZ = 0.15  # below which a change of S0 can pass for a response
 # A slower leak is taken out from the first of these z-scores on, and in full from the second.
 _SURENESS = (2.0, 3.5)
@@ -49,7 +50,12 @@ def _steady_share(mean: np.ndarray, leaked: np.ndarray, tr: float) -> np.ndarray
     z = common.sum(axis=1) / np.sqrt(np.maximum(np.vecdot(common, common), 1e-300))
     share = np.clip(common.sum(axis=1) / np.maximum(np.vecdot(second, second), 1e-30), 0, 1)
     at_peaks = _PEAK_POWER * share / (_PEAK_POWER * share + 1 - share)
-    return (at_peaks * np.interp(z, _SURENESS, (0, 1))).astype(mean.dtype)[:, None]
+    # Beside a much larger response, a leak shows only in `leaked` itself.
+    taper = np.hanning(2 * second.shape[1])[second.shape[1] :].astype(second.dtype)
+    slow = np.abs(idct(second * taper, n=mean.shape[1], norm="ortho"))
+    stands_out = slow.max(axis=1) > _SLOW_CHANGE * 1.4826 * np.median(slow, axis=1)
+    taken = np.maximum(at_peaks * np.interp(z, _SURENESS, (0, 1)), stands_out)
+    return taken.astype(mean.dtype)[:, None]
 
 
 def combine_echoes(

@@ -76,7 +76,8 @@ class Assembly:
         prior = gaussian.usual_prior if shared is None else shared.own_prior
         known = gaussian.posterior(self._own_modes, prior)
         remainder = model.cleared(idct(self._own_modes, norm="ortho"))
-        chains = run_chains(model, remainder, self._own_modes, settings, known=known)
+        beside = 0.0 if shared is None else np.sum(shared.gaussian.activity**2, axis=1)
+        chains = run_chains(model, remainder, self._own_modes, settings, known=known, beside=beside)
         self.own = Part(known[0], _without_pauses(chains, tr))
         self.parts, smooth, sharp = [self.own], self.own.smooth, self.own.sharp
         if shared is not None:

@@ -8,7 +8,7 @@ from scipy.special import expit
 from neurodecon.solvers.adaptive import tally
 from neurodecon.solvers.adaptive.gaussian import GaussianPosterior, correlate
 from neurodecon.solvers.adaptive.model import AdaptiveSettings, Model
-from neurodecon.solvers.adaptive.prior import PLAIN_NOISES
+from neurodecon.solvers.adaptive.prior import LEAST_NOISE_POWER, PLAIN_NOISES
 from neurodecon.solvers.adaptive.sampler import SUPPORT_WEIGHT, Hints, Sampler
 
 # The log odds that a series holds events rise by this much per unit of its score, and are even
@@ -20,6 +20,7 @@ LEAST_SKEW = 1.0
 # seeds differ by less than a tenth. One chain is worth about this many independent draws.
 _TOLERANCE, _DRAWS_PER_CHAIN, _MOST_CHAINS = 0.05, 4, 8
 _HARMLESS_SHARE = 0.1  # of a series' variance: smaller residuals speak against no HRF
+_FIRST_AUTOCORRELATION = 0.5  # at the most: events that are yet to be found inflate it
 SHARP = 0.25  # from this sharpness on, a series counts as one of brief events
 _EVENT_SECONDS = 1.5  # to either side of a brief event, within which its probability is pooled
 
@@ -65,7 +66,9 @@ def _hints(skew: np.ndarray, gaussian: GaussianPosterior, positive: bool) -> Hin
     falling = np.zeros_like(rising) if positive else np.maximum(-rising - 1, 0)
     plain = [rho for rho, _, _ in PLAIN_NOISES]
     return Hints(
-        noise_row=np.abs(gaussian.autocorrelation - plain).argmin(axis=1),
+        noise_row=np.abs(
+            np.minimum(gaussian.autocorrelation, _FIRST_AUTOCORRELATION) - plain
+        ).argmin(axis=1),
         noise_power=gaussian.noise_power[:, 0].astype(float),
         sign=np.where(falling > 1, -1, 1),
         skew=np.maximum(rising, falling),
@@ -134,21 +137,24 @@ def run_chains(
     settings: AdaptiveSettings,
     least_skew: float = LEAST_SKEW,
     known: tuple[GaussianPosterior, np.ndarray] | None = None,
+    beside: np.ndarray | float = 0.0,
 ) -> Chains:
     """Sample the rows of `data` that are skewed enough; the others get zeros.
 
-    `known` is their Gaussian posterior, if that is at hand.
+    `known` is their Gaussian posterior, if that is at hand. `beside` is the sum of squares of the
+    activity that theirs will be added to, against which the chains' error is judged.
     """
     gaussian, weights = known or model.gaussian.posterior(modes, model.gaussian.usual_prior)
     skew = model.gaussian.skew(modes, weights, model.prior.marks.shift)
     hints, power = _hints(skew, gaussian, settings.positive), np.mean(data * data, axis=1)
-    rows = np.flatnonzero((hints.skew >= least_skew) & (power > 1e-10))
+    rows = np.flatnonzero((hints.skew >= least_skew) & (power > LEAST_NOISE_POWER))
     chains = Chains(*np.zeros((3, *data.shape), np.float32), *np.zeros((7, len(data), 1), "f4"))
     if not rows.size:
         return chains
+    size = np.vecdot(gaussian.activity, gaussian.activity) + beside
     hints, power = Hints(*(part[rows] for part in hints)), power[rows]
     hints.noise_power[:] /= power
-    scale, size = np.sqrt(power)[:, None], np.sum(gaussian.activity[rows] ** 2, axis=1) / power
+    scale, size = np.sqrt(power)[:, None], size[rows] / power
     scans, totals = _average(model, data[rows] / scale, hints, settings, size)
 
     mean, hrf = scans[tally.MEAN], model.prior.hrf

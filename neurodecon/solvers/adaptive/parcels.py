@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from neurodecon.solvers.adaptive.gaussian import GaussianModel
 
@@ -34,6 +34,7 @@ class Parcels(NamedTuple):
     membership: np.ndarray  # (series,): the probability that it shares its time course, if above ½
     modes: np.ndarray  # (parcels, modes): those time courses, of unit variance
     whitening: np.ndarray  # (modes,): the inverse of the noise's spectrum
+    freedom: float  # how many modes the data hold
     adjacent: Adjacent
 
     @property
@@ -45,6 +46,19 @@ class Parcels(NamedTuple):
         shares = (self.labels == np.arange(len(self.modes))[:, None]) / self.sizes[:, None]
         return shares @ values
 
+    def z_scores(self, modes: np.ndarray, templates: np.ndarray) -> np.ndarray:
+        """(series, templates): each series' correlation with each, in standard errors."""
+        weighted = templates * self.whitening
+        scale = np.outer(np.square(modes) @ self.whitening, np.vecdot(templates, weighted))
+        r = modes @ weighted.T / np.sqrt(np.maximum(scale, 1e-30))
+        return r * np.sqrt(self.freedom / np.maximum(1 - r * r, 1e-4))
+
+    def loadings(self, modes: np.ndarray, template: np.ndarray, course: np.ndarray) -> np.ndarray:
+        """(series, 1), on a noisy `course`, as they are where `template` says that it matters."""
+        instrument = template * self.whitening
+        scale = np.maximum(np.vecdot(course, instrument), 1e-20)
+        return (np.vecdot(modes, instrument) / scale)[:, None]
+
 
 class Evidence(NamedTuple):
     """On whether each series loads on each time course, all of shape (series, courses)."""
@@ -53,6 +67,10 @@ class Evidence(NamedTuple):
     effect: np.ndarray  # the expected z-score without its noise, if it does load
     agreement: np.ndarray  # its own z-score, positive if it has the sign of that effect
     together: np.ndarray  # the same for it and its neighbours as one
+
+    def is_clear(self, rate: float) -> np.ndarray:
+        """Likelier than not, and in the series' own data: neighbours alone give it no events."""
+        return (self.log_odds > 0) & (self.agreement > -float(ndtri(rate)))
 
 
 def local_evidence(z: np.ndarray, adjacent: Adjacent) -> Evidence:
@@ -138,4 +156,6 @@ def find_parcels(
     weights = weights[:, used] * np.where(weights[:, used].sum(axis=0) < 0, -1, 1).astype("f4")
     courses = (weights / lengths).T @ modes
     courses /= np.sqrt(np.maximum(np.mean(courses**2, axis=1, keepdims=True), 1e-30))
-    return Parcels(labels, membership * (membership > 0.5), courses, whitening, adjacent)
+    return Parcels(
+        labels, membership * (membership > 0.5), courses, whitening, model.freedom, adjacent
+    )

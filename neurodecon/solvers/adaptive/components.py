@@ -1,0 +1,96 @@
+"""Gaussian activity in the principal components of a block's parcels.
+
+Components part activity from artefacts that lie in the same place, and pool it over parcels.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logsumexp
+
+from neurodecon.solvers.adaptive.gaussian import GaussianModel, GaussianPosterior
+from neurodecon.solvers.adaptive.parcels import Parcels, local_evidence
+from neurodecon.solvers.adaptive.prior import ONGOING_PROBABILITY
+
+_FOLDS = 8
+_N_LEADING = 8  # the components that are looked at one by one
+_ODDS_OF_OTHER_NOISE = 0.1  # that the noise which neighbours share has a spectrum of its own
+
+
+class Components(NamedTuple):
+    modes: np.ndarray  # (components, modes)
+    loadings: np.ndarray  # (parcels, components)
+    posterior: GaussianPosterior
+    templates: np.ndarray  # modes of the response that is expected in each
+    contrasts: np.ndarray  # likewise, but uncorrelated with any noise that a series shares with it
+    log_factor: np.ndarray  # of activity against any noise that the block makes plausible
+
+    def of_parcels(self) -> GaussianPosterior:
+        """Its `probability` is the share of a parcel's variance in components with activity."""
+        activity, variance, noise, autocorrelation, probability = self.posterior
+        squares, power = self.loadings**2, np.mean(self.modes**2, axis=1, keepdims=True)
+        return GaussianPosterior(
+            self.loadings @ activity,
+            squares @ variance,
+            squares @ noise,
+            squares @ (noise * autocorrelation) / np.maximum(squares @ noise, 1e-20),
+            squares @ (power * probability**2),
+        )
+
+    def take_pattern(
+        self, remainder: np.ndarray, parcels: Parcels, among: np.ndarray
+    ) -> np.ndarray:
+        """Move what active components explain out of `remainder`, and give its activity."""
+        active = np.flatnonzero(among & (self.posterior.probability[:, 0] > 0.5))[:_N_LEADING]
+        pattern, is_member = np.zeros_like(remainder), parcels.membership[:, None] > 0
+        for index in active:
+            template, course = self.templates[index], self.modes[index]
+            # James and Stein's factor, from how much more the loadings scatter than noise would.
+            scatter = parcels.means(parcels.z_scores(remainder, template[None]) ** 2)
+            share = (1 - 1 / np.maximum(scatter, 1))[parcels.labels] * is_member
+            loadings = share * parcels.loadings(remainder, template, course)
+            remainder -= loadings * course
+            pattern += loadings * self.posterior.activity[index]
+        return pattern
+
+    def followers(
+        self, modes: np.ndarray, parcels: Parcels, among: np.ndarray, rate: float
+    ) -> np.ndarray:
+        """(series, 1): whether each loads on a component whose activity passes a test."""
+        # Later components get ever smaller shares of the rate.
+        rank = np.arange(1, len(self.modes) + 1)
+        rates = rate / (rank * (rank + 1))
+        # The Bayes factor that goes with such a p at the most (Sellke, Bayarri and Berger 2001).
+        active = among & (self.log_factor > -np.log(-np.e * rates * np.log(rates)))
+        evidence = local_evidence(parcels.z_scores(modes, self.contrasts[active]), parcels.adjacent)
+        clear = evidence.is_clear(rate / 2 / max(active.sum(), 1))
+        return np.count_nonzero(clear, axis=1, keepdims=True) > 0
+
+
+def find_components(model: GaussianModel, parcels: Parcels, noise: np.ndarray) -> Components:
+    """`noise` holds the probability of each noise spectrum."""
+    root = np.sqrt(parcels.sizes)[:, None]
+    courses = parcels.modes * root
+    in_band = (courses * np.sqrt(parcels.whitening * model.band)).astype(float)
+    gram = in_band @ in_band.T
+    axes = np.linalg.eigh(gram)[1][:, ::-1].astype(np.float32)
+    modes = axes.T @ courses
+    # The leading components of noise gain by selection, so each is judged on modes left out.
+    held_out = np.empty_like(modes)
+    for fold in (slice(first, None, _FOLDS) for first in range(_FOLDS)):
+        others = np.linalg.eigh(gram - in_band[:, fold] @ in_band[:, fold].T)[1][:, ::-1]
+        held_out[:, fold] = others.T @ courses[:, fold]
+    prior = model.log_prior(noise[None], ONGOING_PROBABILITY)
+    posterior, weights = model.posterior(modes, prior, held_out)
+
+    # Shared noise may be slower than the rest. It is if the leading components say so together.
+    likelihood = model.log_likelihood(model.misfit(held_out**2))
+    alike, free = (logsumexp(likelihood + p, axis=1) for p in (prior, model.usual_prior))
+    differs = expit(np.sum((free - alike)[:_N_LEADING]) + np.log(_ODDS_OF_OTHER_NOISE))
+    plausible = (1 - differs) * noise + differs / noise.size
+    joint = likelihood + model.log_prior(plausible[None], 0.5)
+    none, some = np.split(joint, [model.shape[1]], axis=1)
+    log_factor = logsumexp(some, axis=1) - logsumexp(none, axis=1)
+    passed = model.gains(weights) * model.band
+    contrasts = modes * (passed - (passed @ model.kept / model.freedom).astype("f4")[:, None])
+    return Components(modes, axes / root, posterior, modes * passed, contrasts, log_factor)
