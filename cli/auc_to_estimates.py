@@ -90,11 +90,13 @@ class _Command(Command):
 )
 @options.preparation
 @options.hrf
+@options.outputs(*options.ESTIMATES, "thresholded", *options.S0_OUTPUTS)
 @options.running
 def auc_to_estimates(**values: Any) -> None:
     """Keep the scans whose AUC passes a threshold, and fit their amplitudes by least squares.
 
-    The preparation, the HRF and --block are repeated from the AUC's sidecar, so leave them out.
+    The preparation, the HRF, --block and --model-s0 are repeated from the AUC's sidecar, so leave
+    them out.
     """
     masks = values["mask"]
     if len(masks) + (values["reference"] is not None and bool(masks)) > 2:

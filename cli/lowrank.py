@@ -54,6 +54,11 @@ _model = section("Model")
 @options.inputs()
 @options.preparation
 @options.hrf
+@options.outputs(
+    *(*options.ESTIMATES, "lambda", *options.S0_OUTPUTS),
+    *("component", "component_courses", "component_maps"),
+    *("candidates", "candidate_courses", "candidate_maps"),
+)
 @options.running
 def lowrank(**values: Any) -> None:
     """Split fMRI into sparse activity and shared artefacts, such as breathing and motion.

@@ -316,6 +316,29 @@ running = combine(
     _run("--min-iter", type=int, hidden=True, expose_value=False),
 )
 
+ESTIMATES = ("activity", "innovation", "r2star", "fitted", "noise", "r2", "event_counts")
+S0_OUTPUTS = ("s0", "s0_share")
+
+
+class _OutputName(click.Choice):
+    """Also as file names spell it, such as peakAuc for peak_auc."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        names = {name.replace("_", ""): name for name in self.choices}
+        return super().convert(names.get(re.sub("[-_]", "", value).lower(), value), param, ctx)
+
+
+def outputs(*names: str) -> Decorator:
+    """`names` are the keys, in the table of outputs, of all that the command can write."""
+    return _run(
+        "--outputs",
+        type=_OutputName([*names, "status", "mask"]),
+        multiple=True,
+        metavar="NAME",
+        help=f"Write only these, besides status and mask: {', '.join(names)}. [default: all]",
+    )
+
+
 NOISE_CRITERIA = ("mad", "mad_update", "ut", "lut", "factor", "pcg", "eigval")
 _model = section("Model")
 block = _model(
@@ -332,10 +355,17 @@ group = _model(
     metavar="G",
     help="Above 0, solve all voxels together, and favour events that they share.",
 )
+model_s0 = _model(
+    "--model-s0",
+    is_flag=True,
+    help="With several echoes, first take out changes that do not grow with the echo time, such "
+    "as motion and inflow. Criterion adaptive always does.",
+)
 
 penalty = combine(
     block,
     group,
+    model_s0,
     _model(
         "--weights",
         type=PATH,

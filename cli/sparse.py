@@ -51,6 +51,10 @@ _model = section("Model")
 @options.inputs()
 @options.preparation
 @options.hrf
+@options.outputs(
+    *(*options.ESTIMATES, "lambda", *options.S0_OUTPUTS),
+    *("events", "event_table", "event_labels", "uncertainty", "autocorrelation", "sparsity"),
+)
 @options.running
 def sparse(**values: Any) -> None:
     """Deconvolve single- or multi-echo fMRI into the activity that caused it."""

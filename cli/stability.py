@@ -33,6 +33,7 @@ _model = section("Model")
 )
 @options.block
 @options.group
+@options.model_s0
 @_model(
     "--max-iter",
     type=COUNT,
@@ -49,6 +50,7 @@ _model = section("Model")
 @options.inputs()
 @options.preparation
 @options.hrf
+@options.outputs("auc", "peak_auc", *options.S0_OUTPUTS)
 @options.running
 def stability(**values: Any) -> None:
     """Deconvolve many subsamples at many λ, and write how often each scan is chosen: the AUC.

@@ -27,6 +27,8 @@ Arrays = dict[str, np.ndarray]
 # Takes prepared data (rows, series) and keywords, and returns arrays whose last axis is the series.
 ChunkFit = Callable[..., Arrays]
 _NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError)
+# Only the writer and the report read these, so without either they are not stored.
+_END_PRODUCTS = ("fitted", "uncertainty", "s0", "thresholded")
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,8 @@ def fit_in_chunks(
     if finished:
         log.info("%s: resuming; %d chunks were already finished.", context.name, len(finished))
 
+    unused = [key for key in _END_PRODUCTS if not (context.report or context.writer.wants(key))]
+
     def load(chunk: slice) -> tuple[np.ndarray, np.ndarray | None, Arrays, Any]:
         assignment = None if hrfs is None or hrfs.assignment is None else hrfs.assignment[chunk]
         # Laid out alike whether or not they are sent to a worker, so that sums round alike.
@@ -172,7 +176,8 @@ def fit_in_chunks(
     with progress(context.name, len(chunks)) as advance:
 
         def store(chunk: slice, outcome: tuple[Arrays, list[Message]]) -> None:
-            checkpoints.store(chunk, *outcome)
+            results = {key: values for key, values in outcome[0].items() if key not in unused}
+            checkpoints.store(chunk, results, outcome[1])
             advance(1)
 
         task = _Task(fit, None if hrfs is None else hrfs.kernels)

@@ -1,7 +1,7 @@
 """Load a BOLD run and prepare it. Methods see series, wherever these came from."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from neurodecon.io.formats.volumes import Grid
 from neurodecon.io.scratch import TILE_WIDTH, DiskArray
 from neurodecon.limits import MIN_SCANS
 from neurodecon.parallel import blocks, thread_map
+from neurodecon.solvers.echoes import combine_echoes
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +55,7 @@ class Bold:
     mean_image: np.ndarray  # per position of the geometry, for display
     _raw: list[DiskArray]
     _raw_columns: np.ndarray
+    removes_s0: bool = field(default=False, kw_only=True)  # from each of several echoes
 
     @property
     def geometry(self) -> Geometry:
@@ -94,6 +96,26 @@ class Bold:
 
     def columns(self, columns: slice | np.ndarray) -> np.ndarray:
         """Prepared series as float64 (echoes × scans, series)."""
+        echoes = self._echoes(columns)
+        if self.removes_s0:
+            s0 = self._s0(echoes)
+            echoes = [values - s0 for values in echoes]
+        return echoes[0] if len(echoes) == 1 else np.concatenate(echoes)
+
+    def s0_and_share(self, columns: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The changes of S0, (scans, series), and their share of the echoes' variance."""
+        echoes = self._echoes(columns)
+        s0, power = self._s0(echoes), np.mean(np.square(echoes), axis=(0, 1))
+        return s0, np.minimum(np.mean(s0**2, axis=0) / np.maximum(power, np.finfo(float).tiny), 1)
+
+    def _s0(self, echoes: list[np.ndarray]) -> np.ndarray:
+        times, s0 = np.array(self.echo_times), np.zeros_like(echoes[0])
+        # Without the censored scans, whose zeros would pass for a lack of noise.
+        kept = np.array([values[self.kept].T for values in echoes])
+        s0[self.kept] = combine_echoes(kept, times / times.min(), self.tr).s0.T
+        return self.without_nuisance(s0)
+
+    def _echoes(self, columns: slice | np.ndarray) -> list[np.ndarray]:
         echoes, n_kept = [], np.count_nonzero(self.kept)
         for raw in self._raw:
             values = raw.columns(self._raw_columns[columns])[self.n_dummies :].astype(float)
@@ -105,7 +127,7 @@ class Bold:
             elif self.scale == "zscore":
                 values /= np.maximum(values[self.kept].std(axis=0), np.finfo(float).tiny)
             echoes.append(values)
-        return echoes[0] if len(echoes) == 1 else np.concatenate(echoes)
+        return echoes
 
     def matrix(self, dtype: type = np.float32, n_jobs: int = 1) -> np.ndarray:
         """All prepared series. The job's plan must count this memory."""

@@ -20,7 +20,7 @@ from neurodecon.errors import InputError
 from neurodecon.io.derivatives.outputs import output_table
 from neurodecon.io.derivatives.records import Record, fingerprints, read_record, record_name
 from neurodecon.io.derivatives.tree import Tree, to_json
-from neurodecon.io.derivatives.writer import Writer, foreign_file_error, with_echo
+from neurodecon.io.derivatives.writer import Writer, foreign_file_error, is_wanted, with_echo
 from neurodecon.parallel import single_threaded_blas
 from neurodecon.reports.page import Report
 
@@ -70,6 +70,28 @@ class Attempt:
         path = self._folder / record_name(self.job.name, self.running.label)
         return read_record(path) if path.exists() else None
 
+    def _chosen_outputs(self) -> list[str]:
+        """Those asked for, and those of the results that they replace; none stands for all."""
+        asked = self.running.outputs
+        earlier = self._earlier() if asked and not self.running.overwrite else None
+        if earlier is None:
+            return sorted(set(asked))
+        had = earlier.parameters.get("outputs")
+        return sorted({*asked, *had}) if had else []
+
+    def _narrowed(self, plan: Plan) -> Plan:
+        """The plan with only the chosen outputs."""
+        asked, chosen = self.running.outputs, self._chosen_outputs()
+        if absent := [key for key in asked if key not in plan.outputs]:
+            lack = (
+                f"--outputs {' '.join(absent)}: not made for this run with these settings, which "
+                f"give {', '.join(plan.outputs)}."
+            )
+            if len(absent) == len(asked):
+                raise InputError(lack)
+            log.warning("%s", lack)
+        return replace(plan, outputs=[key for key in plan.outputs if is_wanted(key, chosen)])
+
     def output_stems(self, plan: Plan) -> list[str]:
         stems, name = [], self.job.name
         for key in plan.outputs:
@@ -93,6 +115,9 @@ class Attempt:
                 f"({'; '.join(changes[:4])}). Use --overwrite to replace them, or --label NAME to "
                 "keep both."
             )
+        had, asked = earlier.parameters.get("outputs"), self.running.outputs
+        if had and not (asked and all(is_wanted(key, had) for key in asked)):
+            return False
         # An older version's numbers are not replaced for the sake of a report.
         needs_report = not (self.running.no_report or earlier.is_older)
         wanted = earlier.outputs + [f"{self.key}_report.html"] * needs_report
@@ -121,7 +146,7 @@ class Attempt:
     def check(self) -> tuple[Plan, int]:
         """The job's plan and its thread count, or a refusal."""
         self.tree.check_writable(self.job.folder)
-        plan = self.job.check()
+        plan = self._narrowed(self.job.check())
         if not self.running.overwrite and self._folder.is_dir():
             stems = self.output_stems(plan)
             present = [p for p in self._folder.iterdir() if p.name.partition(".")[0] in stems]
@@ -181,13 +206,13 @@ class Attempt:
         with collecting_warnings(warnings), single_threaded_blas():
             n_threads = self.check()[1]
             inputs = job.inputs()
-            record = Record(
-                self.method, running.label, job.name, job.parameters(), fingerprints(inputs)
-            )
+            chosen = self._chosen_outputs()
+            parameters = job.parameters() | ({"outputs": chosen} if chosen else {})
+            record = Record(self.method, running.label, job.name, parameters, fingerprints(inputs))
             work = self._workspace(record)
             scratch = work / f"scratch-{uuid.uuid4().hex[:8]}"
             scratch.mkdir()
-            writer = Writer(self.tree, job.folder, record, scratch)
+            writer = Writer(self.tree, job.folder, record, scratch, chosen)
             writer.metadata["Sources"] = self.tree.link_sources(
                 p for p in inputs if p.suffix != ".json"
             )
@@ -210,6 +235,9 @@ class Attempt:
 
     def _workspace(self, record: Record) -> Path:
         """The folder of checkpoints, emptied unless they come from this very job."""
+        if "outputs" in record.parameters:  # a report needs more to be stored than they do
+            drawn = {"no_report": self.running.no_report}
+            record = replace(record, parameters=record.parameters | drawn)
         work, identity = self._work, record.identity()
         marker = work / "identity"
         if not (marker.exists() and marker.read_text() == identity):

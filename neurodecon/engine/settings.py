@@ -157,3 +157,4 @@ class Running:
     no_report: bool = False
     dry_run: bool = False
     debug: bool = False
+    outputs: Sequence[str] = ()  # keys in the table of outputs; none stands for all

@@ -20,6 +20,8 @@ from neurodecon.parallel import blocks
 
 # Sidecar fields that hold for anything derived from a run on the same grid.
 INHERITED_FIELDS = ("TaskName", "SkullStripped", "Resolution", "Density", "SpatialReference")
+# Small, and without them a zero cannot be told from a series that was not fitted.
+ALWAYS_WRITTEN = ("status", "mask")
 
 
 @dataclass(frozen=True)
@@ -41,16 +43,23 @@ class Layout:
 class Writer:
     """Outputs are named by their key in the table of outputs. Safe to use from several threads.
 
-    `metadata` goes into every sidecar, and `bold_units` fills in `{bold}` in units.
+    `metadata` goes into every sidecar, and `bold_units` fills in `{bold}` in units. If any outputs
+    are `chosen`, the others are passed over, and their slabs are never asked for.
     """
 
-    def __init__(self, tree: Tree, folder: Path, record: Record, staging: Path) -> None:
+    def __init__(
+        self, tree: Tree, folder: Path, record: Record, staging: Path, chosen: Sequence[str] = ()
+    ) -> None:
+        self._chosen = chosen
         self.metadata: dict[str, Any] = {}
         self.bold_units = "arbitrary"
         self._tree, self._folder, self._record, self._staging = tree, folder, record, staging
         self._staged: dict[str, Path] = {}
         self._stats: dict[str, dict[str, Any]] = {}
         self._stat_columns: dict[str, dict[str, Any]] = {}
+
+    def wants(self, key: str) -> bool:
+        return is_wanted(key, self._chosen)
 
     def series(
         self,
@@ -65,6 +74,8 @@ class Writer:
         **fields: Any,
     ) -> None:
         """Write (frames, series), whole or in slabs, after `skipped` frames of zeros."""
+        if not self.wants(key):
+            return
         geometry, output = layout.geometry, output_table()[key]
         source = source or self._record.name
         source = source if echo is None else with_echo(source, echo)
@@ -85,6 +96,8 @@ class Writer:
     def map(
         self, key: str, values: np.ndarray, layout: Layout, source: str | None = None, **fields: Any
     ) -> None:
+        if not self.wants(key):
+            return
         geometry, output = layout.geometry, output_table()[key]
         stem = output.stem(
             source or self._record.name, self._record.label, isinstance(geometry, Regions)
@@ -115,6 +128,8 @@ class Writer:
         self, key: str, columns: Mapping[str, Any], source: str | None = None, **fields: Any
     ) -> None:
         """Write equally long columns, from a dict or a DataFrame."""
+        if not self.wants(key):
+            return
         output = output_table()[key]
         described = {k: {"Description": v} for k, v in output.columns.items() if k in columns}
         stem = output.stem(source or self._record.name, self._record.label)
@@ -180,6 +195,10 @@ class Writer:
             "FormatVersion": FORMAT_VERSION,
         }
         self._stage(f"{stem}.json").write_text(to_json(content), encoding="utf-8")
+
+
+def is_wanted(key: str, chosen: Sequence[str]) -> bool:
+    return not chosen or key in chosen or key in ALWAYS_WRITTEN
 
 
 def foreign_file_error(path: Path) -> InputError:

@@ -50,7 +50,8 @@ def find_auc(run: Run, root: Path, label: str | None) -> Path:
         )
     raise InputError(
         f"{folder} has no {run.name}_desc-{label or 'stability'}Auc file. Run neurodecon "
-        "stability first, or give its AUC or its output folder with --auc."
+        "stability first, with auc among any --outputs, or give its AUC or its output folder with "
+        "--auc."
     )
 
 
@@ -88,6 +89,11 @@ class AucSource:
         return cls(
             path, is_named, sidecar, read_record(record) if record and record.exists() else None
         )
+
+    @property
+    def removed_s0(self) -> bool:
+        was_asked = self.sidecar.get("Parameters", {}).get("model_s0")
+        return bool(was_asked and self.sidecar.get("EchoTimes"))
 
     def _conflict(self, name: str, was: Any, now: Any) -> InputError:
         was, now = (" ".join(map(str, v)) if isinstance(v, list | tuple) else v for v in (was, now))

@@ -80,9 +80,8 @@ def _make_job(run: Run, options: Options) -> Job:
         if not options["group"]:
             options.warn_unused(["group_distance"], "without --group")
     preparation, hrf = options.build(Preparation), options.build(HrfChoice)
-    return EstimatesJob(
-        run, preparation, hrf, auc, options.build(ThresholdRule), options.build(Refit)
-    )
+    rule, refit = options.build(ThresholdRule), options.build(Refit)
+    return EstimatesJob(run, preparation, hrf, auc, rule, refit, model_s0=auc.removed_s0)
 
 
 @dataclass

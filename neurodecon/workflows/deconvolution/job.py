@@ -4,7 +4,7 @@ import logging
 import weakref
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
@@ -25,6 +25,7 @@ from neurodecon.io.scratch import TILE_WIDTH
 from neurodecon.parallel import thread_map
 from neurodecon.solvers.noise import wavelet_noise
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
+from neurodecon.workflows.deconvolution.s0 import S0_OUTPUTS, without_s0, write_s0
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,8 @@ class DeconvolutionJob(Job):
     source: Run
     preparation: Preparation
     hrf: HrfChoice
+    # None for a method that offers no choice.
+    model_s0: bool | None = field(default=None, kw_only=True)
 
     # Only the latest is kept: a dataset has thousands of jobs, and surfaces are read whole.
     _inspected: ClassVar[tuple[weakref.ref[Job], Acquisition, list[Message]] | None] = None
@@ -52,7 +55,8 @@ class DeconvolutionJob(Job):
         files = {
             name: paths[0] if len(paths) == 1 else paths or None for name, paths in own.items()
         }
-        return asdict(self.preparation) | files | asdict(self.hrf)
+        s0 = {} if self.model_s0 is None else {"model_s0": self.model_s0}
+        return asdict(self.preparation) | files | asdict(self.hrf) | s0
 
     def _inspection(self) -> tuple[Acquisition, list[Message]]:
         """What the run's headers tell and what they gave cause to say, shared by check and run."""
@@ -68,12 +72,19 @@ class DeconvolutionJob(Job):
         if len(self.preparation.echo_times) == 1:
             log.warning("--echo-times has no effect on a run of one echo.")
         self.hrf.check(acquisition)
-        return self.plan(acquisition)
+        plan = self.plan(acquisition)
+        if self.model_s0 and acquisition.echo_times:
+            return replace(plan, outputs=[*plan.outputs, *S0_OUTPUTS])
+        if self.model_s0:
+            log.warning("--model-s0 has no effect on a run of one echo.")
+        return plan
 
     def run(self, context: Context) -> None:
         acquisition, DeconvolutionJob._inspected = self._inspection()[0], None
         bold = load_bold(acquisition, self.preparation, context.scratch, context.n_jobs)
         describe_run(context, bold)
+        if self.model_s0 and bold.echo_times:
+            bold = without_s0(bold)
         self.fit(context, bold, self.hrf.resolve(bold))
 
     @abstractmethod
@@ -141,12 +152,15 @@ def write_fits(
     write = partial(write_series, context, bold)
     series, echo_times = dict(fits.series), bold.echo_times
     tasks = list(alongside)
+    if bold.removes_s0:
+        tasks.append(write_s0(context, bold))
     if echo_times and "fitted" in series:
         fitted = series.pop("fitted")
         for echo, time in enumerate(echo_times, 1):
             tasks.append(
                 partial(write, "fitted", fitted, time / echo_times[0], echo=echo, EchoTime=time)
             )
+    if echo_times and "activity" in series and context.writer.wants("r2star"):
         units = {}
         if bold.scale != "psc":
             units = {"Units": "1/s, provided that the input is in percent signal change"}

@@ -66,7 +66,10 @@ def make_jobs(options: Options) -> list[Job]:
             f"--keep and --remove take the numbers of one run's candidates, and {len(runs)} runs "
             "are selected. Choose one, with --participant-label, --task-label or --run-index."
         )
-    return [LowRankJob(run, preparation, hrf, settings, block, weights) for run in runs]
+    return [
+        LowRankJob(run, preparation, hrf, settings, block, weights, model_s0=options["model_s0"])
+        for run in runs
+    ]
 
 
 def _known_confounds(bold: Bold) -> np.ndarray | None:

@@ -60,6 +60,7 @@ def make_jobs(options: Options) -> list[Job]:
         # Scripts for pySPFM spell out these defaults, which ask for nothing.
         idle = [n for n in ("factor", "pcg") if options[n] == getattr(SparseSettings, n)]
         options.warn_unused(idle, "under criterion adaptive")
+        options.warn_unused(["model_s0"], "under criterion adaptive, which always models S0")
         return make_adaptive_jobs(Options(options.values, options.given.difference(idle)))
     if "false_positive_rate" in options.given:
         raise InputError(
@@ -78,7 +79,10 @@ def make_jobs(options: Options) -> list[Job]:
     if settings.group > 0:
         hrf.require_single("--group")
     runs = options.build(Selection).runs()
-    return [SparseJob(run, preparation, hrf, settings, block, weights) for run in runs]
+    return [
+        SparseJob(run, preparation, hrf, settings, block, weights, model_s0=options["model_s0"])
+        for run in runs
+    ]
 
 
 def fit_chunk(

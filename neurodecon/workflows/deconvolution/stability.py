@@ -46,8 +46,9 @@ def make_jobs(options: Options) -> list[Job]:
     if settings.subsample_fraction == 1:
         options.warn_unused(["seed", "n_surrogates"], "when every subsample holds all scans")
     options.warn_unused(["threshold"], "here: the whole AUC is written, for auc-to-estimates")
+    block, seed = options["block"], options["seed"]
     return [
-        StabilityJob(run, preparation, hrf, settings, options["block"], options["seed"])
+        StabilityJob(run, preparation, hrf, settings, block, seed, model_s0=options["model_s0"])
         for run in options.build(Selection).runs()
     ]
 
