@@ -16,7 +16,7 @@ _ITERATIONS = 40
 _WEAK_SERIES = 1.0  # the weak prior counts as this many series in what is learnt
 _LARGEST_SHARE = 0.98
 _WIDEST = 2.0  # variance; posteriors that were linearised say nothing about points further out
-_LEAST_SHARED = 0.05  # the errors of treating posteriors as Gaussian are common to all series too
+_LEAST_SHARED = 0.02  # the errors of treating posteriors as Gaussian are common to all series too
 
 
 class Prior(NamedTuple):
