@@ -8,16 +8,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import idct
 
-from neurodecon.solvers.adaptive.chains import SHARP, Chains, run_chains
+from neurodecon.solvers.adaptive.chains import (
+    ALONE,
+    LEAST_HEIGHT,
+    OWN_PART,
+    SHARP,
+    Chains,
+    run_chains,
+)
 from neurodecon.solvers.adaptive.gaussian import GaussianPosterior
 from neurodecon.solvers.adaptive.levels import two_levels
 from neurodecon.solvers.adaptive.model import AdaptiveSettings, Model
 from neurodecon.solvers.adaptive.shared import Shared
 from neurodecon.solvers.adaptive.significance import surprise
 
-# Falls that take more of the run than this are rest: three brief ones of 2 s in two minutes.
-_MOST_FALLS, _BRIEF_SECONDS = 0.05, 2.0
-_LEAST_HEIGHT = 0.3  # of the expected or the greatest one, below which an event does not count
 _WORTH_TESTING = 0.8  # the probability of activity below which no series passes the test for it
 
 
@@ -54,16 +58,6 @@ class Part(NamedTuple):
         return smooth + self.chains.probability * (sampled - smooth)
 
 
-def _without_pauses(chains: Chains, tr: float) -> Chains:
-    """Drop the chains that take the pauses of dense activity for falls."""
-    falls = chains.events < -_LEAST_HEIGHT * np.abs(chains.events).max(axis=1, keepdims=True)
-    continued = np.count_nonzero(falls[:, 1:] & falls[:, :-1], axis=1)
-    seconds = continued * tr + _BRIEF_SECONDS * (np.count_nonzero(falls, axis=1) - continued)
-    kept = (seconds <= _MOST_FALLS * falls.shape[1] * tr)[:, None]
-    dropped = ("events", "score", "sparsity", "explained", "sharpness")
-    return chains._replace(**{name: getattr(chains, name) * kept for name in dropped})
-
-
 class Assembly:
     """For float32 (series, modes) of unit variance. Without `shared`, the series are alone."""
 
@@ -76,12 +70,14 @@ class Assembly:
         prior = gaussian.usual_prior if shared is None else shared.own_prior
         known = gaussian.posterior(self._own_modes, prior)
         remainder = model.cleared(idct(self._own_modes, norm="ortho"))
-        beside = 0.0 if shared is None else np.sum(shared.gaussian.activity**2, axis=1)
-        chains = run_chains(model, remainder, self._own_modes, settings, known=known, beside=beside)
-        self.own = Part(known[0], _without_pauses(chains, tr))
+        effort, beside = ALONE, 0.0
+        if shared is not None:
+            effort, beside = OWN_PART, np.sum(shared.gaussian.activity**2, axis=1)
+        chains = run_chains(model, remainder, self._own_modes, settings, effort, known, beside)
+        self.own = Part(known[0], chains)
         self.parts, smooth, sharp = [self.own], self.own.smooth, self.own.sharp
         if shared is not None:
-            self.parts.append(Part(shared.gaussian, _without_pauses(shared.chains, tr)))
+            self.parts.append(Part(shared.gaussian, shared.chains))
             smooth += self.parts[1].smooth + shared.pattern
             sharp += self.parts[1].sharp + shared.event_pattern
 
@@ -139,7 +135,7 @@ class Assembly:
             is_dense = shared.follows_components & ~(holds & (common.sharpness > SHARP))
             # A series need not take part in every event of its parcel.
             heights = common.events + shared.event_pattern
-            holds = holds & ~is_dense & (heights * common.events > _LEAST_HEIGHT * common.events**2)
+            holds = holds & ~is_dense & (heights * common.events > LEAST_HEIGHT * common.events**2)
             events *= ~is_dense | (own.sharpness > SHARP)
             surprises *= events != 0
             events += holds * heights

@@ -14,15 +14,26 @@ from neurodecon.solvers.adaptive.sampler import SUPPORT_WEIGHT, Hints, Sampler
 # The log odds that a series holds events rise by this much per unit of its score, and are even
 # here. `benchmarks/adaptive.py` fits this logistic curve to simulated series.
 EVEN_SCORE, ODDS_PER_SCORE = 3.6, 1.6
-# Below this skew a chain hardly ever reaches a score that counts.
-LEAST_SKEW = 1.0
-# Chains are added until the error that they leave is this share of the activity, so that two
-# seeds differ by less than a tenth. One chain is worth about this many independent draws.
-_TOLERANCE, _DRAWS_PER_CHAIN, _MOST_CHAINS = 0.05, 4, 8
+# One chain is worth about this many independent draws.
+_DRAWS_PER_CHAIN = 4
 _HARMLESS_SHARE = 0.1  # of a series' variance: smaller residuals speak against no HRF
 _FIRST_AUTOCORRELATION = 0.5  # at the most: events that are yet to be found inflate it
+# Falls that take more of the run than this are rest: three brief ones of 2 s in two minutes.
+_MOST_FALLS, _BRIEF_SECONDS = 0.05, 2.0
+LEAST_HEIGHT = 0.3  # of the expected or the greatest one, below which an event does not count
 SHARP = 0.25  # from this sharpness on, a series counts as one of brief events
 _EVENT_SECONDS = 1.5  # to either side of a brief event, within which its probability is pooled
+
+
+class Effort(NamedTuple):
+    least_skew: float  # below which a series gets no chain
+    tolerance: float  # chains are added until their error is this share of the activity
+    most_chains: int
+
+
+# Two seeds then differ by less than a tenth. Below a skew of 1 a chain hardly ever reaches a score
+# that counts. Parcels are few and speak for many series, and they leave less to the series' own.
+ALONE, PARCEL, OWN_PART = Effort(1.0, 0.05, 8), Effort(0.0, 0.03, 16), Effort(1.75, 0.06, 6)
 
 
 class Chains(NamedTuple):
@@ -53,11 +64,11 @@ def pool(values: np.ndarray, reach: int) -> np.ndarray:
     return correlate(values, np.ones(2 * reach + 1), reach)
 
 
-def _seeds(data: np.ndarray, seed: int, chain: int) -> np.ndarray:
+def _seeds(data: np.ndarray, seed: int) -> np.ndarray:
     """A seed from each series' own signs, so that its place among the others does not matter."""
     signs = np.packbits(data > 0, axis=1)
-    rng = np.random.default_rng([seed, chain])
-    return signs @ rng.integers(1 << 32, size=signs.shape[1], dtype=np.uint32)
+    salt = np.random.default_rng(seed).integers(1 << 32, size=signs.shape[1], dtype=np.uint32)
+    return signs @ salt
 
 
 def _hints(skew: np.ndarray, gaussian: GaussianPosterior, positive: bool) -> Hints:
@@ -108,23 +119,39 @@ def _judge(skew: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, ...]:
     return score, probability, sparsity, explained, sparsity * harmless / (harmless + ongoing)
 
 
+def without_pauses(chains: Chains, tr: float) -> Chains:
+    """Drop the chains that take the pauses of dense activity for falls."""
+    falls = chains.events < -LEAST_HEIGHT * np.abs(chains.events).max(axis=1, keepdims=True)
+    continued = np.count_nonzero(falls[:, 1:] & falls[:, :-1], axis=1)
+    seconds = continued * tr + _BRIEF_SECONDS * (np.count_nonzero(falls, axis=1) - continued)
+    kept = (seconds <= _MOST_FALLS * falls.shape[1] * tr)[:, None]
+    dropped = ("events", "score", "sparsity", "explained", "sharpness")
+    return chains._replace(**{name: getattr(chains, name) * kept for name in dropped})
+
+
 def _average(
-    model: Model, data: np.ndarray, hints: Hints, settings: AdaptiveSettings, size: np.ndarray
+    model: Model,
+    data: np.ndarray,
+    hints: Hints,
+    settings: AdaptiveSettings,
+    effort: Effort,
+    size: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The means of `Sampler` over as many chains as each series needs."""
     sampler = Sampler(model.prior, model.nuisance, model.factors, settings.positive)
-    scans, totals = sampler.means(data, _seeds(data, settings.seed, 0), hints)
-    for done in range(1, _MOST_CHAINS):
+    seeds = _seeds(data, settings.seed)
+    scans, totals = sampler.means(data, seeds, hints)
+    for done in range(1, effort.most_chains):
         sharpness, mean = _judge(hints.skew, totals)[-1][:, 0], scans[tally.MEAN]
         power = np.vecdot(mean, mean)
         error = sharpness**2 * (scans[tally.SQUARE].sum(axis=1) - power) / _DRAWS_PER_CHAIN
         # Chains also disagree on the sharpness itself, most where it is near one half.
         error += (sharpness * (1 - sharpness)) ** 2 * power
-        rows = np.flatnonzero(error / done > _TOLERANCE**2 * (sharpness**2 * power + size))
+        rows = np.flatnonzero(error / done > effort.tolerance**2 * (sharpness**2 * power + size))
         if not rows.size:
             break
         some = Hints(*(part[rows] for part in hints))
-        more = sampler.means(data[rows], _seeds(data[rows], settings.seed, done), some)
+        more = sampler.means(data[rows], seeds[rows] + np.uint32(done), some)
         for means, new in zip((scans, totals), more, strict=True):
             means[:, rows] += (new - means[:, rows]) / (done + 1)
     return scans, totals
@@ -135,7 +162,7 @@ def run_chains(
     data: np.ndarray,
     modes: np.ndarray,
     settings: AdaptiveSettings,
-    least_skew: float = LEAST_SKEW,
+    effort: Effort = ALONE,
     known: tuple[GaussianPosterior, np.ndarray] | None = None,
     beside: np.ndarray | float = 0.0,
 ) -> Chains:
@@ -147,7 +174,7 @@ def run_chains(
     gaussian, weights = known or model.gaussian.posterior(modes, model.gaussian.usual_prior)
     skew = model.gaussian.skew(modes, weights, model.prior.marks.shift)
     hints, power = _hints(skew, gaussian, settings.positive), np.mean(data * data, axis=1)
-    rows = np.flatnonzero((hints.skew >= least_skew) & (power > LEAST_NOISE_POWER))
+    rows = np.flatnonzero((hints.skew >= effort.least_skew) & (power > LEAST_NOISE_POWER))
     chains = Chains(*np.zeros((3, *data.shape), np.float32), *np.zeros((7, len(data), 1), "f4"))
     if not rows.size:
         return chains
@@ -155,7 +182,7 @@ def run_chains(
     hints, power = Hints(*(part[rows] for part in hints)), power[rows]
     hints.noise_power[:] /= power
     scale, size = np.sqrt(power)[:, None], size[rows] / power
-    scans, totals = _average(model, data[rows] / scale, hints, settings, size)
+    scans, totals = _average(model, data[rows] / scale, hints, settings, effort, size)
 
     mean, hrf = scans[tally.MEAN], model.prior.hrf
     # A short chain does not visit every faint event that might be there.
@@ -169,4 +196,4 @@ def run_chains(
     )
     for whole, part in zip(chains, found.scaled(np.arange(rows.size), scale), strict=True):
         whole[rows] = part
-    return chains
+    return without_pauses(chains, model.tr)

@@ -6,9 +6,9 @@ Components part activity from artefacts that lie in the same place, and pool it 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
-from neurodecon.solvers.adaptive.gaussian import GaussianModel, GaussianPosterior
+from neurodecon.solvers.adaptive.gaussian import GaussianModel, GaussianPosterior, log_total
 from neurodecon.solvers.adaptive.parcels import Parcels, local_evidence
 from neurodecon.solvers.adaptive.prior import ONGOING_PROBABILITY
 
@@ -85,12 +85,12 @@ def find_components(model: GaussianModel, parcels: Parcels, noise: np.ndarray) -
 
     # Shared noise may be slower than the rest. It is if the leading components say so together.
     likelihood = model.log_likelihood(model.misfit(held_out**2))
-    alike, free = (logsumexp(likelihood + p, axis=1) for p in (prior, model.usual_prior))
+    alike, free = (log_total(likelihood + p) for p in (prior, model.usual_prior))
     differs = expit(np.sum((free - alike)[:_N_LEADING]) + np.log(_ODDS_OF_OTHER_NOISE))
     plausible = (1 - differs) * noise + differs / noise.size
     joint = likelihood + model.log_prior(plausible[None], 0.5)
     none, some = np.split(joint, [model.shape[1]], axis=1)
-    log_factor = logsumexp(some, axis=1) - logsumexp(none, axis=1)
+    log_factor = log_total(some) - log_total(none)
     passed = model.gains(weights) * model.band
     contrasts = modes * (passed - (passed @ model.kept / model.freedom).astype("f4")[:, None])
     return Components(modes, axes / root, posterior, modes * passed, contrasts, log_factor)

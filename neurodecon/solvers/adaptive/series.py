@@ -18,7 +18,7 @@ from neurodecon.solvers.adaptive.model import AdaptiveSettings, Model, baseline_
 from neurodecon.solvers.adaptive.shared import Shared, find_shared
 from neurodecon.solvers.adaptive.space import Space
 
-_PIECE_VALUES = 40_000  # a piece's arrays then stay in the cache
+_PIECE_VALUES = 160_000  # a piece's arrays then stay in the cache
 
 
 class AdaptiveSolution(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.fft import idct
 from scipy.special import expit, log_ndtr
 
-from neurodecon.solvers.adaptive.chains import SHARP, Chains, run_chains
+from neurodecon.solvers.adaptive.chains import PARCEL, SHARP, Chains, run_chains, without_pauses
 from neurodecon.solvers.adaptive.components import find_components
 from neurodecon.solvers.adaptive.gaussian import GaussianModel, GaussianPosterior, normalised
 from neurodecon.solvers.adaptive.levels import two_levels
@@ -138,7 +138,7 @@ def find_shared(
     components = find_components(gaussian, parcels, unshared.noise())
     smooth = components.of_parcels()
     courses = model.cleared(idct(parcels.modes, norm="ortho"))
-    chains = run_chains(model, courses, parcels.modes, settings, least_skew=0)
+    chains = run_chains(model, courses, parcels.modes, settings, PARCEL)
     # Components that are made of brief events are left to the chains.
     is_smooth = (components.loadings**2).T @ (parcels.sizes * chains.sharpness[:, 0]) < SHARP
 
@@ -152,7 +152,10 @@ def find_shared(
     # Beside brief events, a series' own activity is its pattern of their heights.
     presence = np.minimum(smooth.probability / _ACTIVE_SHARE, 1) * (chains.sharpness < SHARP)
 
-    at, sampled = labels[rows], chains.scaled(labels[rows], loadings[rows])
+    at, sampled = (
+        labels[rows],
+        without_pauses(chains.scaled(labels[rows], loadings[rows]), model.tr),
+    )
     surprises = _parcel_surprise(model, parcels.modes, smooth, chains)
     surprises += (surprises > 0) * np.float32(np.log(rows.size / np.unique(at).size))
     # A parcel's event is no surer in a series than it is that the series takes part.

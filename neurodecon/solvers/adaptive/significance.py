@@ -8,9 +8,9 @@ most 1/x, so it needs no simulation. And the event must stand out from what the 
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr
 
-from neurodecon.solvers.adaptive.gaussian import GaussianModel, normalised
+from neurodecon.solvers.adaptive.gaussian import GaussianModel, log_total, normalised
 from neurodecon.solvers.adaptive.model import Model
 from neurodecon.solvers.adaptive.prior import LEAST_NOISE_POWER, ar_spectrum
 
@@ -72,9 +72,9 @@ def surprise(model: Model, modes: np.ndarray, events: np.ndarray) -> tuple[np.nd
     counts = np.bincount(series, minlength=len(events))
     prices = 1 + np.log(n_scans / counts[series] * 2 * np.where(lengths > 1, longest, 1))
     prices += (1 + np.log1p(z * z)) / 2
-    with_events = logsumexp(joint, axis=1) - np.bincount(series, prices, len(events))
+    with_events = log_total(joint) - np.bincount(series, prices, len(events))
     with_events -= 2 * np.log(counts + 2)
-    either = np.logaddexp(with_events, logsumexp(log_joint(modes)[0], axis=1)) - np.log(2)
+    either = np.logaddexp(with_events, log_total(log_joint(modes)[0])) - np.log(2)
     whole = either - best_noise_likelihood(gaussian, modes)
 
     single = -log_ndtr(-z) - np.log(2 * n_scans * longest)

@@ -35,7 +35,7 @@ class EventTable(NamedTuple):
     length: np.ndarray
     amplitude: np.ndarray
     size: np.ndarray
-    peak: np.ndarray  # the series with the greatest amplitude
+    peak: np.ndarray  # the series in which it stands out most from the noise
     p: np.ndarray
     members: Stretches
     row_of: np.ndarray  # per member
@@ -116,38 +116,57 @@ def _grow(
     return groups
 
 
-def _seed_order(found: Stretches, n_scans: int) -> np.ndarray:
-    """The times that cover the most values in the run come first: they are the typical ones."""
-    times = (found.start.astype(np.int64) * (n_scans + 1) + found.length) * 2 + (
-        found.amplitude > 0
-    )
-    _, which, counts = np.unique(times, return_inverse=True, return_counts=True)
-    return np.lexsort((times, -counts[which] * found.length))
+def _seed_order(found: Stretches, strength: np.ndarray, n_scans: int) -> np.ndarray:
+    """The times that hold the most strength over the run come first: they are the typical ones."""
+    times = found.start.astype(np.int64) * (n_scans + 1) + found.length
+    which = np.unique(2 * times + (found.amplitude > 0), return_inverse=True)[1]
+    return np.lexsort((which, -np.bincount(which, strength * found.length)[which]))
 
 
-def tabulate(found: Stretches, coordinates: np.ndarray, n_scans: int) -> EventTable:
-    """`coordinates` are (series, dimensions), and NaN where a series has no place."""
+@kernel
+def _spans(
+    members: Stretches, strength: np.ndarray, by_row: np.ndarray, ends: np.ndarray, n_scans: int
+) -> np.ndarray:
+    """Each row's first scan and length: while its members' strength is at half its most or more."""
+    spans, profile = np.empty((2, ends.size), np.int64), np.zeros(n_scans)
+    for row in range(ends.size):
+        first, last, most = n_scans, 0, 0.0
+        for index in by_row[ends[row - 1] if row else 0 : ends[row]]:
+            for scan in range(members.start[index], members.start[index] + members.length[index]):
+                profile[scan] += strength[index]
+                first, last, most = min(first, scan), max(last, scan), max(most, profile[scan])
+        start = stop = first + int(np.argmax(profile[first : last + 1]))
+        while start > first and profile[start - 1] >= most / 2:
+            start -= 1
+        while stop < last and profile[stop + 1] >= most / 2:
+            stop += 1
+        spans[0, row], spans[1, row] = start, stop + 1 - start
+        profile[first : last + 1] = 0
+    return spans
+
+
+def tabulate(
+    found: Stretches, coordinates: np.ndarray, noise: np.ndarray, n_scans: int
+) -> EventTable:
+    """Per series, `coordinates` give its place or NaN, and `noise` its standard deviation."""
     n_series, graph = len(coordinates), _neighbours(coordinates)
     firsts = np.searchsorted(found.series, np.arange(n_series + 1))
     links = (values.astype(np.int32) for values in (graph.indptr, graph.indices))
-    groups = _grow(found, firsts, _seed_order(found, n_scans), *links)
+    strength = np.square(found.amplitude / np.maximum(noise[found.series], 1e-15))
+    groups = _grow(found, firsts, _seed_order(found, strength, n_scans), *links)
     counts, greatest = np.bincount(groups), np.zeros(groups.max(initial=-1) + 1)
     np.maximum.at(greatest, groups, found.surprise)
     p = np.minimum(n_series * np.exp(-greatest), 1)
     listed = (p < 1) | (counts >= _LEAST_SHARE * n_series)
-    members = Stretches(*(values[listed[groups]] for values in found))
-    groups, p, counts = (np.cumsum(listed) - 1)[groups[listed[groups]]], p[listed], counts[listed]
+    is_listed = listed[groups]
+    members = Stretches(*(values[is_listed] for values in found))
+    groups, p, counts = (np.cumsum(listed) - 1)[groups[is_listed]], p[listed], counts[listed]
+    strength = strength[is_listed]
+    by_row = np.lexsort((strength * members.length, groups))
     ends = np.cumsum(counts)
-
-    def ranked(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-        """Per group, the member of the given rank by `values`."""
-        return np.lexsort((values, groups))[ends - counts + ranks]
-
-    stops = members.start + members.length
-    start = members.start[ranked(members.start, counts // 2)]
-    length = stops[ranked(stops, counts // 2)] - start
+    start, length = _spans(members, strength.astype(float), by_row, ends, n_scans)
     amplitude = np.bincount(groups, members.amplitude) / counts
-    peak = members.series[ranked(np.abs(members.amplitude), counts - 1)]
+    peak = members.series[by_row[ends - 1]]
     size = np.bincount(np.unique(groups * np.int64(n_series) + members.series) // n_series)
     order = np.lexsort((-size, start))
     columns = [values[order] for values in (start, length, amplitude, size, peak, p)]

@@ -195,7 +195,8 @@ class AdaptiveJob(DeconvolutionJob):
         fits = fit_in_chunks(context, bold, fit, hrfs=hrfs, surroundings=around)
 
         events = fits.series["events"]
-        run_events = find_run_events(bold, events, fits.series.pop("surprise"), places[space.order])
+        surprise, noise = fits.series.pop("surprise"), fits.maps["noise"]
+        run_events = find_run_events(bold, events, surprise, places[space.order], noise)
         context.writer.table("event_table", run_events.columns)
         n_with_events = sum(int(events.read_tile(t).any(axis=0).sum()) for t in events.tiles)
         context.summary |= {

@@ -46,7 +46,7 @@ def _finding(bold: Bold, events: RunEvents, n_with_events: int, rate: float, sha
         f"{rate * bold.n_series:,.0f}. "
     )
     if not significant.any():
-        return f"{text}No single event stands out from noise over the whole run. {sharing}"
+        return f"{text}No single event stands out after correcting for the whole run. {sharing}"
     text += (
         f"Over the whole run, {_counted(significant.sum(), 'event')} stood out from noise "
         f"(corrected p ≤ {SIGNIFICANT}), the largest covering {table.size[significant].max():,} "

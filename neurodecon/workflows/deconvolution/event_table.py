@@ -44,10 +44,10 @@ def _motion(bold: Bold, table: EventTable) -> np.ndarray:
 
 
 def find_run_events(
-    bold: Bold, events: DiskArray, surprise: DiskArray, coordinates: np.ndarray
+    bold: Bold, events: DiskArray, surprise: DiskArray, coordinates: np.ndarray, noise: np.ndarray
 ) -> RunEvents:
     tiles = ((t.start, events.read_tile(t), surprise.read_tile(t)) for t in events.tiles)
-    table = tabulate(find_stretches(tiles), coordinates, bold.n_scans)
+    table = tabulate(find_stretches(tiles), coordinates, noise, bold.n_scans)
     coverage = table.coverage(bold.n_series)
     patterns, is_brief = recurring_patterns(table, coverage), table.length == 1
     # An impulse and a box are on different scales in a GLM, so they are different trial types.
