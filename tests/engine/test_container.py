@@ -130,3 +130,44 @@ def test_a_cache_folder_that_others_may_write_to_is_not_trusted(homeless, monkey
     shared.chmod(0o777)
     caches.redirect_unwritable_caches()
     assert Path(os.environ["XDG_CACHE_HOME"]).stat().st_mode & 0o777 == 0o700
+
+
+@pytest.fixture
+def in_image(homeless, monkeypatch):
+    """The image's compiled solvers, before numba is imported, on a processor of their level."""
+    (homeless / "compiled/build-1/lasso").mkdir(parents=True)
+    (homeless / "compiled/build-1/lasso/kernel.nbi").write_text("built")
+    (homeless / "cpuinfo").write_text(f"processor : 0\nflags : {' '.join(caches._LEVEL_FLAGS)}\n")
+    monkeypatch.setattr(caches, "_CPU_INFO", homeless / "cpuinfo")
+    monkeypatch.delitem(sys.modules, "numba", raising=False)
+    os.environ["NEURODECON_PRECOMPILED"] = str(homeless / "compiled")
+    os.environ["XDG_CACHE_HOME"] = str(homeless / "cache")
+    return homeless
+
+
+def test_compiled_solvers_are_copied_once_for_each_build(in_image):
+    def start():
+        os.environ.pop("NUMBA_CACHE_DIR", None)
+        caches.redirect_unwritable_caches()
+        return Path(os.environ["NUMBA_CACHE_DIR"], "lasso/kernel.nbi")
+
+    assert start().read_text() == "built"
+    assert os.environ["NUMBA_CPU_NAME"] == "x86-64-v3"
+    start().write_text("added to")
+    assert start().read_text() == "added to"
+    (in_image / "compiled/build-1").rename(in_image / "compiled/build-2")
+    assert start().read_text() == "built"
+
+
+def test_an_older_processor_compiles_for_itself(in_image):
+    (in_image / "cpuinfo").write_text((in_image / "cpuinfo").read_text().replace("avx2", ""))
+    caches.redirect_unwritable_caches()
+    assert "NUMBA_CPU_NAME" not in os.environ
+
+
+@pytest.mark.parametrize("variable", ["NUMBA_CPU_NAME", "NUMBA_CACHE_DIR"])
+def test_the_users_own_numba_settings_stand(in_image, variable):
+    os.environ[variable] = "mine"
+    caches.redirect_unwritable_caches()
+    assert os.environ[variable] == "mine"
+    assert "NUMBA_CPU_FEATURES" not in os.environ

@@ -1,0 +1,61 @@
+"""Compile the solvers while the image is built: python -m neurodecon_cli.precompile FOLDER.
+
+numba compiles a kernel for the types that it is called with, so this runs the commands on tiny
+data. `neurodecon.caches` finds the result where NEURODECON_PRECOMPILED names FOLDER.
+"""
+
+import os
+import sys
+import tempfile
+import uuid
+from contextlib import chdir
+from pathlib import Path
+
+from neurodecon.caches import LEVEL, NUMBA_TARGET, processor_has_level
+
+from .main import main
+
+# mtrf and iem have no kernels.
+_COMMANDS = (
+    "sparse",
+    "sparse --criterion bic --debias",
+    "sparse --criterion ut",
+    "sparse --block --debias",
+    "sparse --group 0.5 --debias",
+    "sparse --group 0.5 --block",
+    "lowrank --debias",
+    "lowrank --rank 1",
+    "stability --n-surrogates 2 --n-lambdas 3",
+    "auc-to-estimates --group",
+    "auc-to-estimates",
+    "stability --n-surrogates 2 --n-lambdas 3 --block",
+    "auc-to-estimates",
+    "hrf-fit",
+    "hrf-fit --method blind --atlas bold/truth/regions.nii.gz",
+)
+
+
+def call_every_kernel() -> None:
+    from neurodecon.simulation.bold import Study, simulate_bold
+
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        simulate_bold(Path("bold"), Study(participants=1, scans=120, shape=(8, 8, 4)))
+        for command in _COMMANDS:
+            shared = "bold out participant --overwrite --no-report --quiet"
+            method, *options = command.split()
+            if main.main([method, *shared.split(), *options], standalone_mode=False):
+                sys.exit(f"neurodecon {command} failed.")
+
+
+def precompile(folder: Path) -> None:
+    build = folder.absolute() / f"build-{uuid.uuid4().hex[:12]}"
+    build.mkdir(parents=True)
+    if not processor_has_level():
+        print(f"This processor is not {LEVEL}, so the solvers will compile on first use.")
+        return
+    os.environ.update(NUMBA_TARGET, NUMBA_CACHE_DIR=str(build))
+    call_every_kernel()
+
+
+if __name__ == "__main__":
+    precompile(Path(sys.argv[1]))
