@@ -12,7 +12,7 @@ from neurodecon.solvers.adaptive.prior import LEAST_NOISE_POWER, PLAIN_NOISES
 from neurodecon.solvers.adaptive.sampler import SUPPORT_WEIGHT, Hints, Sampler
 
 # The log odds that a series holds events rise by this much per unit of its score, and are even
-# here. `benchmarks/adaptive.py` fits this logistic curve to simulated series.
+# here, which simulated noise passes in a few series out of 100.
 EVEN_SCORE, ODDS_PER_SCORE = 3.6, 1.6
 # One chain is worth about this many independent draws.
 _DRAWS_PER_CHAIN = 4
@@ -21,6 +21,7 @@ _FIRST_AUTOCORRELATION = 0.5  # at the most: events that are yet to be found inf
 # Falls that take more of the run than this are rest: three brief ones of 2 s in two minutes.
 _MOST_FALLS, _BRIEF_SECONDS = 0.05, 2.0
 LEAST_HEIGHT = 0.3  # of the expected or the greatest one, below which an event does not count
+_CLEAN = 0.75  # chains reach about this on brief events alone, since they doubt and explore
 SHARP = 0.25  # from this sharpness on, a series counts as one of brief events
 _EVENT_SECONDS = 1.5  # to either side of a brief event, within which its probability is pooled
 
@@ -33,7 +34,7 @@ class Effort(NamedTuple):
 
 # Two seeds then differ by less than a tenth. Below a skew of 1 a chain hardly ever reaches a score
 # that counts. Parcels are few and speak for many series, and they leave less to the series' own.
-ALONE, PARCEL, OWN_PART = Effort(1.0, 0.05, 8), Effort(0.0, 0.03, 16), Effort(1.75, 0.06, 6)
+ALONE, PARCEL, OWN_PART = Effort(1.0, 0.045, 8), Effort(0.0, 0.03, 16), Effort(1.75, 0.06, 2)
 
 
 class Chains(NamedTuple):
@@ -116,7 +117,12 @@ def _judge(skew: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, ...]:
     # A wrong HRF turns smooth activity into spikes, and leaves slow residuals. So single scans
     # are believed as far as brief events make up the response and leave nothing but noise.
     harmless = np.maximum(noise, _HARMLESS_SHARE)
-    return score, probability, sparsity, explained, sparsity * harmless / (harmless + ongoing)
+    clean = (
+        (1 - ongoing / (harmless + ongoing))
+        * brief
+        / np.maximum(brief + sustained + ongoing, 1e-20)
+    )
+    return score, probability, sparsity, explained, probability * np.minimum(clean / _CLEAN, 1)
 
 
 def without_pauses(chains: Chains, tr: float) -> Chains:

@@ -26,7 +26,6 @@ class Components(NamedTuple):
     log_factor: np.ndarray  # of activity against any noise that the block makes plausible
 
     def of_parcels(self) -> GaussianPosterior:
-        """Its `probability` is the share of a parcel's variance in components with activity."""
         activity, variance, noise, autocorrelation, probability = self.posterior
         squares, power = self.loadings**2, np.mean(self.modes**2, axis=1, keepdims=True)
         return GaussianPosterior(
@@ -34,8 +33,13 @@ class Components(NamedTuple):
             squares @ variance,
             squares @ noise,
             squares @ (noise * autocorrelation) / np.maximum(squares @ noise, 1e-20),
-            squares @ (power * probability**2),
+            squares @ (power * probability),
         )
+
+    def active_share(self, among: np.ndarray) -> np.ndarray:
+        """(parcels, 1): the share of the variance in components that surely have activity."""
+        power = np.mean(self.modes**2, axis=1, keepdims=True)
+        return self.loadings**2 @ (power * among[:, None] * self.posterior.probability**2)
 
     def take_pattern(
         self, remainder: np.ndarray, parcels: Parcels, among: np.ndarray

@@ -21,7 +21,7 @@ NOISES = (*PLAIN_NOISES, *((rho, white, 0.1) for rho in (0.6, 0.8, 0.92) for whi
 LEAST_NOISE_POWER = 3e-4
 # Ongoing activity: the variance of its response over the noise's, and its correlation time.
 ONGOING_RATIOS = (0.25, 0.6, 1.5, 4.0, 10.0, 30.0)
-ONGOING_SECONDS = (1.0, 4.0, 16.0)
+ONGOING_SECONDS = (0.5, 3.0, 16.0)
 ONGOING_PROBABILITY = 0.5
 # Each background is stood in for by an autoregression that looks this far back.
 MEMORY_SECONDS = 24.0

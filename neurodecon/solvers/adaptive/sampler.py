@@ -209,7 +209,7 @@ def _run_chains(
                 support = _sweep(model, events, row, turn < _EAGER_ROUNDS, thorough, not kept)
                 if kept:
                     total[SUPPORT] += thorough * support / 2
-                    tally_events(events, marks, backgrounds.energy[row], 1 / n_sweeps, sums, total)
+                    tally_events(events, marks, backgrounds.overlap[row], 1 / n_sweeps, sums, total)
             add_responses(events, marks, -1.0, buffers.residual)
 
             if kept:

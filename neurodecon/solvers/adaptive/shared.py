@@ -24,7 +24,7 @@ _POOLED_SERIES = 16
 # and a factor on that of slow noise.
 _QUIET_PARCEL, _ACTIVE_PARCEL = (0.1, 3.0), (0.99, 0.1)
 _EXCEPTIONS = 0.02  # the share of series that are unlike their parcel
-_ACTIVE_SHARE = 1 / 3  # of a parcel's variance, in components with activity, that makes it active
+_ACTIVE_SHARE = 1 / 3  # of its or its block's variance in active components makes a parcel active
 
 
 class Shared(NamedTuple):
@@ -150,7 +150,8 @@ def find_shared(
     event_pattern = _event_pattern(model, remainder, parcels, chains, holds)
     pattern = components.take_pattern(remainder, parcels, is_smooth)
     # Beside brief events, a series' own activity is its pattern of their heights.
-    presence = np.minimum(smooth.probability / _ACTIVE_SHARE, 1) * (chains.sharpness < SHARP)
+    active = components.active_share(is_smooth)
+    presence = np.minimum(np.maximum(active, active.mean()) / _ACTIVE_SHARE, 1)
 
     at, sampled = (
         labels[rows],
