@@ -18,6 +18,15 @@ from neurodecon.solvers.adaptive.prior import LEAST_NOISE_POWER, ar_spectrum
 _AUTOCORRELATIONS = np.tanh(np.linspace(-0.6, 2.4, 31))
 _EXPONENTS = np.linspace(0.5, 2, 7)
 _WHITE_SHARES = np.array([0, 0.03, 0.07, 0.15, 0.25, 0.35, 0.5, 0.65, 0.8])
+# Unfiltered series hold at least a few hundredths of their mean power at the highest frequencies.
+_LEAST_FAST_POWER = 0.003
+
+
+def lacks_fast_noise(data: np.ndarray) -> bool:
+    """Whether (scans, series) were low-pass filtered, so that no noise of the family fits them."""
+    power = np.abs(np.fft.rfft(data * np.hanning(len(data))[:, None], axis=0)) ** 2
+    fast = power[3 * len(power) // 4 :].mean(axis=0)
+    return bool(np.mean(fast < _LEAST_FAST_POWER * power.mean(axis=0)) > 0.5)
 
 
 @lru_cache(maxsize=4)

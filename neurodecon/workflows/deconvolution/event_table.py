@@ -1,21 +1,25 @@
 """The run's events as a table and an image, from the events of its series."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from neurodecon.bold.illustration import series_name
+from neurodecon.bold.illustration import carpet_columns, series_name
 from neurodecon.bold.prepared import Bold
 from neurodecon.engine.job import Context
 from neurodecon.io.scratch import DiskArray
+from neurodecon.solvers.adaptive.significance import lacks_fast_noise
 from neurodecon.solvers.adaptive.table import (
     EventTable,
     find_stretches,
     recurring_patterns,
     tabulate,
 )
+
+log = logging.getLogger(__name__)
 
 # A jolt passes for the peak of a response, so its event lies up to this long before it.
 _RESPONSE_SECONDS = 8.0
@@ -48,6 +52,13 @@ def find_run_events(
 ) -> RunEvents:
     tiles = ((t.start, events.read_tile(t), surprise.read_tile(t)) for t in events.tiles)
     table = tabulate(find_stretches(tiles), coordinates, noise, bold.n_scans)
+    if lacks_fast_noise(bold.columns(carpet_columns(bold))[: bold.n_scans]):
+        log.warning(
+            "%s holds almost no fast noise, as after a low-pass filter. Its slow noise then passes "
+            "for activity and events, so every event gets a p of 1. Give unfiltered data.",
+            bold.acquisition.run.name,
+        )
+        table = table._replace(p=np.ones_like(table.p))
     coverage = table.coverage(bold.n_series)
     patterns, is_brief = recurring_patterns(table, coverage), table.length == 1
     # An impulse and a box are on different scales in a GLM, so they are different trial types.

@@ -1,5 +1,7 @@
 """The default's table of events, its image and its report; and neighbours on surfaces."""
 
+import pickle
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -7,7 +9,7 @@ import pytest
 from helpers import load, only, run, save, sidecar
 from nilearn.datasets import load_fsaverage
 from nilearn.glm.first_level import make_first_level_design_matrix
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from neurodecon import AdaptiveDeconvolution
 from neurodecon.hrf.canonical import sample_hrf
@@ -17,6 +19,7 @@ from neurodecon.simulation.files import save_table
 from neurodecon.simulation.patches import NOISES, Tissue
 from neurodecon.solvers.adaptive.model import baseline_only, build_model
 from neurodecon.solvers.adaptive.significance import surprise
+from neurodecon.workflows.deconvolution import adaptive
 
 SHAPE, N_SCANS = (14, 12, 7), 120
 LEFT, RIGHT = np.s_[1:6, 3:9, 1:6], np.s_[8:13, 3:9, 1:6]
@@ -111,6 +114,47 @@ def test_noise_gives_only_a_header_and_lone_series_are_named(tmp_path):
     (header,) = only(tmp_path, "*sparse_events.tsv").read_text().splitlines()
     assert header.split("\t")[:8] == ["onset", "duration", "amplitude", "size", "x", "y", "z", "p"]
     assert "were each fitted alone" in only(tmp_path, "*_report.html").read_text()
+
+
+def test_low_passed_noise_gets_a_warning_and_no_significant_row(tmp_path):
+    white = np.random.default_rng(0).normal(size=(200, 20))
+    np.save(tmp_path / "slow.npy", signal.filtfilt(*signal.butter(2, 0.08, fs=0.5), white, axis=0))
+    said = run("sparse", "-i", tmp_path / "slow.npy", "--tr", 2, "-d", tmp_path, "--no-report")
+    assert "as after a low-pass filter" in said
+    rows = pd.read_csv(only(tmp_path, "*sparse_events.tsv"), sep="\t")
+    assert len(rows)
+    assert (rows.p == 1).all()
+
+
+def test_censored_jolts_leave_the_rows_as_they_were(fitted, tmp_path):
+    _, inputs, rows = fitted
+    image, censored = nib.load(inputs[1]), np.isin(range(N_SCANS), [5, 30, 31, 32, 54, 69, 108])
+    spoilt = save(tmp_path / "bold.nii", image.get_fdata() + 80 * censored, affine=image.affine)
+    save_table(tmp_path / "censor.tsv", {"outlier": censored.astype(int)})
+    options = ("--censor", tmp_path / "censor.tsv", "-d", tmp_path / "out", "--no-report")
+    run("sparse", "-i", spoilt, *inputs[2:], *options)
+    found = pd.read_csv(only(tmp_path, "*sparse_events.tsv"), sep="\t").query("p <= 0.05")
+    np.testing.assert_allclose(found.onset, rows.query("p <= 0.05").onset, atol=2)
+
+
+def test_a_run_cut_short_resumes_to_the_same_bytes(fitted, tmp_path, monkeypatch):
+    solve, sizes = adaptive.deconvolve, []
+
+    def failing_once(design, tr, data, *arguments):
+        sizes.append(data.shape[1])
+        if len(sizes) == 2:
+            raise OSError("cut short")
+        # As a Dask worker would get them.
+        return solve(design, tr, data, *pickle.loads(pickle.dumps(arguments)))
+
+    monkeypatch.setattr(adaptive, "deconvolve", failing_once)
+    command = ("sparse", *fitted[1], "--dummy-scans", 2, "-d", tmp_path, "-j", 1, "--no-report")
+    run(*command, status=1)
+    run(*command)
+    assert sizes == [1024, 152, 152]
+    for name in ("Activity_bold.nii.gz", "EventLabels_bold.nii.gz", "_events.tsv"):
+        found, expected = (only(folder, f"*sparse{name}") for folder in (tmp_path, fitted[0]))
+        assert found.read_bytes() == expected.read_bytes()
 
 
 @pytest.mark.parametrize("noise", NOISES)
