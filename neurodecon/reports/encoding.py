@@ -14,9 +14,12 @@ _PANELS_PER_ROW = 4
 SIGNIFICANT = 0.05
 
 
+def angle_unit(period: float) -> str:
+    return "rad" if period < 7 else "°" if period in (180, 360) else f"period {period:g}"
+
+
 def _angle(label: str, period: float) -> str:
-    unit = "rad" if period < 7 else "°" if period in (180, 360) else f"period {period:g}"
-    return f"{label} ({unit})"
+    return f"{label} ({angle_unit(period)})"
 
 
 def _ticks(period: float, centred: bool = False) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from neurodecon.reports.encoding import SIGNIFICANT
-from neurodecon.reports.page import Report, label_of, templates
+from neurodecon.reports.page import Report, counted, label_of, shown, templates
 from neurodecon.reports.style import BLUE, GREY, INK, ORANGE, PALETTE, literal, new_figure
 
 if TYPE_CHECKING:
@@ -20,6 +20,15 @@ _MOST_NAMES = 40
 STAR_NOTE = f"Stars mark any corrected p ≤ {SIGNIFICANT}."
 DOT_NOTE = f"Dots mark any corrected p ≤ {SIGNIFICANT}."
 CURVE_NOTE = f"Bands are standard errors. {DOT_NOTE}"
+# What stands for a run's result: the first of these that the summaries have.
+_HEADLINES = {
+    "n_significant_events": "the number of events that stand out from noise is {}",
+    "events_per_minute": "there are {} events per series and minute",
+    "median_peak_auc": "the median peak AUC is {}",
+    "median_seconds_to_peak": "the median HRF peaks at {} s",
+    "best_r": "the best held-out r is {}",
+    "lowest_error": "the best ROI's mean error is {}",
+}
 
 
 @dataclass(frozen=True)
@@ -33,10 +42,41 @@ class RunRow:
     warnings: Sequence[str]
 
 
+def _headline(runs: Sequence[RunRow]) -> tuple[str, str] | None:
+    """Its key in the summaries, and its range over the runs in words."""
+    for key, words in _HEADLINES.items():
+        if values := [run.summary[key] for run in runs if run.summary.get(key) is not None]:
+            return key, words.format(
+                " to ".join(dict.fromkeys(map(shown, (min(values), max(values)))))
+            )
+    return None
+
+
+def _opening(runs: Sequence[RunRow], n_participants: int, tests: str) -> str:
+    done, headline = sum(run.state == "done" for run in runs), _headline(runs)
+    if not done:
+        return "No run has finished, so there is nothing to sum up. The flagged runs below say why."
+    if flagged := sum(bool(run.flags) for run in runs):
+        worry = f"Before relying on this, look at the {counted(flagged, 'flagged run')} below."
+    elif warned := sum(bool(run.warnings) for run in runs):
+        worry = f"No run is flagged, but {warned:,} came with warnings."
+    else:
+        worry = "No run is flagged, and none came with a warning."
+    return (
+        f"{done:,} of {counted(len(runs), 'run')} finished, from "
+        f"{counted(n_participants, 'participant')}{f'; {headline[1]}' if headline else ''}. "
+        f"{tests} {worry}"
+    )
+
+
 class GroupReport(Report):
+    """Its finding is the sentence on the tests, which it sets between two on the runs."""
+
     def set_runs(self, runs: Sequence[RunRow], measures: Sequence[str]) -> None:
         """The runs, and the keys of their summaries to show."""
-        self._runs, self._measures = runs, measures
+        headline = _headline(runs)
+        self._runs = runs
+        self._measures = list(dict.fromkeys([*measures, *(headline or ())[:1]]))
 
     def render(
         self, summary: Mapping[str, Any], warnings: Sequence[str], parameters: Mapping[str, Any]
@@ -49,6 +89,7 @@ class GroupReport(Report):
                 method=self._method,
                 summary=summary,
                 warnings=warnings,
+                finding=_opening(self._runs, summary["n_participants"], self._finding),
                 sections=self._sections,
                 methods=self._methods,
                 runs=self._runs,

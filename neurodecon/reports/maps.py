@@ -1,68 +1,83 @@
-"""Figures over space."""
+"""Maps as slices of a volume, or as values in a row."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
-from nibabel.orientations import apply_orientation, io_orientation
 
-from neurodecon.reports.style import BLUE, SEQUENTIAL, literal, new_figure
+from neurodecon.reports.boxes import Box
+from neurodecon.reports.style import BLUE, colour_scale, literal, map_panels, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_SLICES = 7
-_VIEWS = (
-    "Sagittal slices, left to right; anterior is on the right",
-    "Coronal slices, posterior to anterior; the right hemisphere is on the right",
-    "Axial slices, inferior to superior; the right hemisphere is on the right",
-)
+_MOST_SLICES, _VOXELS_PER_SLICE = 6, 3
+_TALLEST_INCHES, _WIDEST_ROW = 2.2, 7  # in heights of a slice
+_GAP, _LABEL_ROOM = 0.02, 0.14  # beside and below a slice, as shares of it
+_PLANES = ("Sagittal", "Coronal", "Axial")
 
 
-def _limits(values: np.ndarray) -> tuple[float, float]:
-    finite = values[np.isfinite(values)]
-    if not finite.size:
-        return 0.0, 1.0
-    low, high = np.percentile(finite, [0.5, 99.5])
-    return (low, high) if high > low else (min(low, 0.0), max(finite.max(), 0.0) or 1.0)
+def _chosen(counts: np.ndarray, n_slices: int) -> np.ndarray:
+    """Slices that spread over a map, given how many values each holds."""
+    occupied = np.flatnonzero(counts)
+    if occupied.size <= n_slices:
+        return occupied
+    shares = (np.arange(n_slices) + 0.5) / n_slices
+    return np.unique(np.searchsorted(counts.cumsum(), shares * counts.sum()))
+
+
+def describe_slices(box: Box) -> str:
+    text = f"{_PLANES[box.across]} slices at the image's coordinates in mm"
+    if box.across == 0:
+        text += ", with the front on the right"
+    if box.tilt >= 1:
+        text += f". They are tilted by {box.tilt:.0f}°, as acquired, and placed by their centres"
+    return f"{text}."
 
 
 def slices(volumes: dict[str, np.ndarray], background: np.ndarray, affine: np.ndarray) -> "Figure":
-    """A row of slices per 3D map, keyed by its label. NaN lets the background show."""
-    orientation = io_orientation(affine)
-    voxel_mm = np.linalg.norm(affine[:3, :3], axis=0)[np.argsort(orientation[:, 0])]
-    covered = np.isfinite(apply_orientation(next(iter(volumes.values())), orientation))
-    across = 2 if min(covered.shape) > 1 or covered.shape[2] == 1 else int(np.argmin(covered.shape))
-    occupied = np.flatnonzero(np.moveaxis(covered, across, 0).any(axis=(1, 2)))
-    occupied = occupied if occupied.size else np.zeros(1, int)
-    count = min(_MOST_SLICES, occupied.size)
-    chosen = occupied[((np.arange(count) + 0.5) * occupied.size / count).astype(int)]
+    mask = np.isfinite(list(volumes.values())).any(axis=0)
+    return slice_rows(Box.around(mask, volumes, background, affine))
 
-    head = np.moveaxis(covered | (apply_orientation(background, orientation) != 0), across, 0)
-    extent = np.argwhere(head.any(axis=0)) if head.any() else np.zeros((1, 2), int)
-    crop = tuple(map(slice, np.maximum(extent.min(axis=0) - 2, 0), extent.max(axis=0) + 3))
 
-    def strip(volume: np.ndarray) -> np.ndarray:
-        planes = np.moveaxis(apply_orientation(volume, orientation), across, 0)
-        return np.hstack([planes[index][crop].T for index in chosen])
+def slice_rows(box: Box) -> "Figure":
+    """A row of slices per map, over the background."""
+    from nibabel import Nifti1Image
+    from nilearn.plotting.displays import XSlicer, YSlicer, ZSlicer
 
-    behind = strip(background)
-    width_mm, height_mm = np.delete(voxel_mm, across)
-    row_height = (
-        np.clip(9 * behind.shape[0] * height_mm / (behind.shape[1] * width_mm), 1.1, 3.0) + 0.35
-    )
-    side_by_side = count <= 2
-    shape = (-(-len(volumes) // 3), min(3, len(volumes))) if side_by_side else (len(volumes), 1)
-    figure, axes = new_figure(*shape, 0.4 + row_height * shape[0])
-    drawing = {"origin": "lower", "aspect": height_mm / width_mm, "interpolation": "nearest"}
-    for axis in axes.flat:
-        axis.set_axis_off()
-    for axis, (label, volume) in zip(axes.flat, volumes.items(), strict=False):
-        low, high = _limits(volume)
-        axis.imshow(behind, cmap="gray", **drawing)
-        image = axis.imshow(strip(volume), cmap=SEQUENTIAL, vmin=low, vmax=high, **drawing)
-        axis.set_title(literal(label.replace("\n", " ")), loc="left", fontsize="medium")
-        figure.colorbar(image, cax=axis.inset_axes((1.01, 0, 0.05 if side_by_side else 0.015, 1)))
-    figure.supxlabel(_VIEWS[across], fontsize="medium")
+    across, (first, step) = box.across, box.slice_coordinates()
+    in_plane = tuple(axis for axis in range(3) if axis != across)
+    # nilearn would resample a tilted grid, which shreds a thin slab, so it gets an upright one.
+    affine = np.diag([*box.voxel_mm, 1.0])
+    affine[across, across], affine[across, 3] = step, first
+    # It also needs more than one voxel each way, and puts the edges at the voxels' centres.
+    rim = [(0, int(axis != across and n == 1)) for axis, n in enumerate(box.mask.shape)]
+    counts = np.maximum(np.delete(box.mask.shape, across), 2)
+    affine[in_plane, in_plane] *= counts / (counts - 1)
+    background = Nifti1Image(np.pad(box.background, rim), affine)
+    width, height = counts * box.voxel_mm[list(in_plane)]
+
+    in_mask = box.mask.sum(axis=in_plane)
+    most = min(_MOST_SLICES, max(3, int(_WIDEST_ROW * height / width)))
+    n_slices = min(most, -(-np.count_nonzero(in_mask) // _VOXELS_PER_SLICE))
+    aspect = n_slices * width * (1 + _GAP) / (height * (1 + _LABEL_ROOM))
+    scales = {label: colour_scale(volume) for label, volume in box.maps.items()}
+    per_row = min(len(scales), 3 if n_slices == 1 else 2 if n_slices <= 3 else 1)
+    figure, axes = map_panels(scales, aspect, per_row, _TALLEST_INCHES)
+    decimals = max(0, int(np.ceil(np.log10(1.5 / step))))
+    for axis, (label, volume) in zip(axes, box.maps.items(), strict=True):
+        has_value = ~np.isnan(volume)
+        chosen = _chosen(has_value.sum(axis=in_plane) if has_value.any() else in_mask, n_slices)
+        cuts = np.round(first + step * chosen, decimals) + 0.0
+        slicer = (XSlicer, YSlicer, ZSlicer)[across](cuts.tolist(), axes=axis)
+        slicer.add_overlay(background, threshold=None, cmap="gray", vmin=0, vmax=1)
+        if has_value.any():
+            # From 1 to 2, because nilearn takes 0 for no value.
+            levels = np.pad(np.nan_to_num(1 + scales[label].fraction(volume)), rim)
+            colours = {"cmap": scales[label].colours, "vmin": 1, "vmax": 2}
+            slicer.add_overlay(Nifti1Image(levels, affine), threshold=0.5, **colours)
+        for cut in slicer.axes.values():
+            cut.add_object_bounds((0, width * (1 + _GAP), -height * _LABEL_ROOM, height))
+        slicer.annotate(left_right=axis is axes[0], size=8, decimals=decimals)
     return figure
 
 

@@ -1,6 +1,6 @@
 """What all figures share. They avoid pyplot, whose state is global."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -42,3 +42,55 @@ def symmetric_limit(values: np.ndarray) -> float:
     """A colour limit that outliers do not set, and that sparse values still reach."""
     magnitudes = np.abs(values[np.isfinite(values) & (values != 0)])
     return float(np.percentile(magnitudes, 99.5)) if magnitudes.size else 1.0
+
+
+def one_line(label: str) -> str:
+    return label.replace("\n", " ")
+
+
+class ColourScale(NamedTuple):
+    colours: str
+    low: float
+    high: float
+
+    def fraction(self, values: np.ndarray) -> np.ndarray:
+        return np.clip((values - self.low) / (self.high - self.low), 0, 1)
+
+
+def colour_scale(values: np.ndarray) -> ColourScale:
+    """Limits that outliers do not set, around zero if the values lie well to both sides of it."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return ColourScale(SEQUENTIAL, 0.0, 1.0)
+    low, high = map(float, np.percentile(finite, [0.5, 99.5]))
+    if high - low <= 1e-6 * abs(high):
+        low, high = min(float(finite.min()), 0.0), max(float(finite.max()), 0.0)
+    if min(-low, high) > 0.2 * max(-low, high):
+        return ColourScale(DIVERGING, -max(-low, high), max(-low, high))
+    return ColourScale(SEQUENTIAL, low, high if high > low else 1.0)
+
+
+def map_panels(
+    scales: dict[str, ColourScale], aspect: float, per_row: int, tallest: float, footer: float = 0.0
+) -> tuple["Figure", list[Any]]:
+    """A bare panel per map, `aspect` times as wide as tall, with its title and its colour bar."""
+    from matplotlib.figure import Figure
+
+    title, bar, cell = 0.4, 0.95, WIDTH_INCHES / per_row  # inches
+    height = float(np.clip((cell - bar) / aspect, 0.7, tallest))
+    width = min(cell - bar, height * aspect)
+    total = -(-len(scales) // per_row) * (height + title) + 0.1 + footer
+    figure, inches = Figure(figsize=(WIDTH_INCHES, total)), np.array([WIDTH_INCHES, total] * 2)
+    axes = []
+    for index, (label, scale) in enumerate(scales.items()):
+        left, bottom = index % per_row * cell, total - (index // per_row + 1) * (height + title)
+        axes.append(figure.add_axes(tuple([left, bottom, width, height] / inches)))
+        legend = figure.add_axes(tuple([left + width + 0.08, bottom, 0.13, height] / inches))
+        legend.imshow(np.arange(128)[::-1, None], cmap=scale.colours, aspect="auto")
+        for share, anchor in ((0, "bottom"), (0.5, "center"), (1, "top")):
+            value = f"{scale.low + share * (scale.high - scale.low):.3g}"
+            legend.text(1.4, share, value, va=anchor, size=9, transform=legend.transAxes)
+        figure.text(left / WIDTH_INCHES, (bottom + height + 0.08) / total, literal(one_line(label)))
+        for axis in (axes[-1], legend):
+            axis.set_axis_off()
+    return figure, axes

@@ -1,7 +1,8 @@
-"""Where a geometry's positions lie in millimetres: from its affine, or from surface meshes."""
+"""Where a geometry's positions lie in millimetres, and the surface meshes that they lie on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
@@ -15,6 +16,35 @@ from neurodecon.io.formats.volumes import Grid, load_image, reading
 _SIDES = {"L": "left", "R": "right"}
 # fsaverage3 and 4 are the first vertices of fsaverage5, which comes with nilearn.
 _FSAVERAGE_SIZES = (642, 2562, 10242)
+_FINER_FSAVERAGE_SIZES = (40962, 163842)  # which begin with its vertices in turn
+
+
+class Mesh(NamedTuple):
+    points: np.ndarray
+    side: str | None
+    triangles: np.ndarray | None
+
+
+class _Hemisphere(NamedTuple):
+    """A geometry's positions on one surface."""
+
+    positions: slice
+    vertices: np.ndarray
+    side: str | None
+    count: int  # of the whole surface's vertices
+    or_more: bool = False
+
+    def mesh_among(self, meshes: Sequence[Mesh]) -> Mesh | None:
+        fitting = [
+            mesh
+            for mesh in meshes
+            if (len(mesh.points) == self.count or (self.or_more and len(mesh.points) > self.count))
+            and (mesh.side == self.side or None in (mesh.side, self.side))
+        ]
+        return min(fitting, key=lambda mesh: mesh.side != self.side, default=None)
+
+    def is_fsaverage(self, entities: Mapping[str, str], sizes: Sequence[int]) -> bool:
+        return self.count in sizes and entities.get("space", "fsaverage").startswith("fsaverage")
 
 
 def _side_of(name: str) -> str | None:
@@ -26,17 +56,19 @@ def _side_of(name: str) -> str | None:
     return None
 
 
-def _read_mesh(path: Path) -> tuple[np.ndarray, str | None]:
-    """The vertices of a GIFTI or FreeSurfer surface, and its hemisphere if that is known."""
+def _read_mesh(path: Path) -> Mesh:
+    """A GIFTI or FreeSurfer surface."""
     require_file(path)
     if ".gii" not in path.name:
         with reading(path):
-            return nib.freesurfer.read_geometry(path)[0], _side_of(path.name)
-    arrays = load_image(path).get_arrays_from_intent("pointset")
+            points, triangles = nib.freesurfer.read_geometry(path)
+        return Mesh(points, _side_of(path.name), triangles)
+    image = load_image(path)
+    arrays, faces = map(image.get_arrays_from_intent, ("pointset", "triangle"))
     if not arrays:
         raise InputError(f"{path} holds no vertices. Give --mesh a surface, such as a .surf.gii.")
-    stated = _side_of(arrays[0].meta.get("AnatomicalStructurePrimary", ""))
-    return arrays[0].data.astype(float), stated or _side_of(path.name)
+    side = _side_of(arrays[0].meta.get("AnatomicalStructurePrimary", "")) or _side_of(path.name)
+    return Mesh(arrays[0].data.astype(float), side, faces[0].data if faces else None)
 
 
 def _fsaverage(n_vertices: int, side: str) -> np.ndarray:
@@ -66,6 +98,17 @@ def anatomical_meshes(functional: Path, entities: Mapping[str, str]) -> list[Pat
     return []
 
 
+def _hemispheres(geometry: Geometry, entities: Mapping[str, str]) -> Iterator[_Hemisphere]:
+    if isinstance(geometry, Surface):
+        stated = _side_of(geometry._structure.get("AnatomicalStructurePrimary", ""))
+        side, count = stated or _SIDES.get(entities.get("hemi", "")), geometry.vertices.max() + 1
+        yield _Hemisphere(slice(None), geometry.vertices, side, count, count > geometry.size)
+    elif isinstance(geometry, Grayordinates):
+        for name, part, model in geometry._models.iter_structures():
+            if name in model.nvertices:
+                yield _Hemisphere(part, model.vertex, _side_of(name), model.nvertices[name])
+
+
 def coordinates(
     geometry: Geometry, entities: Mapping[str, str], meshes: Sequence[Path], named: bool = False
 ) -> np.ndarray:
@@ -75,38 +118,65 @@ def coordinates(
         return nib.affines.apply_affine(geometry.affine, np.transpose(indices))
     places = np.full((geometry.size, 3), np.nan)
     known = [_read_mesh(path) for path in meshes]
-
-    def vertices(count: int, side: str | None, or_more: bool = False) -> np.ndarray:
-        fitting = [
-            (its != side, points)
-            for points, its in known
-            if (len(points) == count or (or_more and len(points) > count))
-            and (its == side or None in (its, side))
-        ]
-        if fitting:
-            return min(fitting, key=lambda pair: pair[0])[1]
-        if named:
-            sizes = ", ".join(f"{len(points):,} ({its or 'either side'})" for points, its in known)
+    for half in _hemispheres(geometry, entities):
+        if mesh := half.mesh_among(known):
+            places[half.positions] = mesh.points[half.vertices]
+        elif named:
+            sizes = ", ".join(f"{len(m.points):,} ({m.side or 'either side'})" for m in known)
             raise InputError(
-                f"The data have {count:,} vertices ({side or 'either side'}), and --mesh has "
-                f"{sizes}. Give a surface of the same density for each hemisphere."
+                f"The data have {half.count:,} vertices ({half.side or 'either side'}), and --mesh "
+                f"has {sizes}. Give a surface of the same density for each hemisphere."
             )
-        if (
-            side
-            and count in _FSAVERAGE_SIZES
-            and entities.get("space", "fsaverage").startswith("fsaverage")
-        ):
-            return _fsaverage(count, side)
-        return np.full((count, 3), np.nan)
-
-    if isinstance(geometry, Surface):
-        stated = _side_of(geometry._structure.get("AnatomicalStructurePrimary", ""))
-        side, count = stated or _SIDES.get(entities.get("hemi", "")), geometry.vertices.max() + 1
-        places = vertices(count, side, or_more=count > geometry.size)[geometry.vertices]
-    elif isinstance(geometry, Grayordinates):
-        for name, part, model in geometry._models.iter_structures():
-            if name in model.nvertices:
-                places[part] = vertices(model.nvertices[name], _side_of(name))[model.vertex]
-            else:
-                places[part] = nib.affines.apply_affine(model.affine, model.voxel)
+        elif half.side and half.is_fsaverage(entities, _FSAVERAGE_SIZES):
+            places[half.positions] = _fsaverage(half.count, half.side)[half.vertices]
+    if voxels := subcortex(geometry):
+        positions, indices, affine = voxels
+        places[positions] = nib.affines.apply_affine(affine, indices)
     return places
+
+
+def subcortex(geometry: Geometry) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The positions of grayordinates that are voxels, their (n, 3) indices, and their affine."""
+    if not isinstance(geometry, Grayordinates) or not geometry._models.volume_mask.any():
+        return None
+    positions = np.flatnonzero(geometry._models.volume_mask)
+    return positions, geometry._models.voxel[positions], geometry._models.affine
+
+
+def _inflated_fsaverage(n_vertices: int, side: str) -> Mesh:
+    from nilearn.datasets import load_fsaverage
+    from scipy.spatial import ConvexHull
+
+    meshes = load_fsaverage("fsaverage5")
+    inflated = meshes["inflated"].parts[side]
+    triangles = inflated.faces
+    if n_vertices < len(inflated.coordinates):
+        triangles = ConvexHull(meshes["sphere"].parts[side].coordinates[:n_vertices]).simplices
+    return Mesh(inflated.coordinates[:n_vertices], side, triangles)
+
+
+def _can_be_drawn(mesh: Mesh) -> bool:
+    faces = mesh.triangles
+    if faces is None or faces.shape[1:] != (3,) or faces.dtype.kind not in "iu" or not faces.size:
+        return False
+    return bool(
+        np.isfinite(mesh.points).all() and 0 <= faces.min() <= faces.max() < len(mesh.points)
+    )
+
+
+def surfaces_to_draw(
+    geometry: Geometry, entities: Mapping[str, str], meshes: Sequence[Path]
+) -> list[tuple[Mesh, np.ndarray]]:
+    """Each hemisphere's mesh, with each vertex's position or -1. Empty unless all have one."""
+    known, found = list(filter(_can_be_drawn, map(_read_mesh, meshes))), []
+    for half in _hemispheres(geometry, entities):
+        if mesh := half.mesh_among(known):
+            mesh = mesh._replace(side=half.side or mesh.side)
+        elif half.side and half.is_fsaverage(entities, _FSAVERAGE_SIZES + _FINER_FSAVERAGE_SIZES):
+            mesh = _inflated_fsaverage(half.count, half.side)
+        else:
+            return []
+        positions = np.full(max(half.count, len(mesh.points)), -1)
+        positions[half.vertices] = np.arange(geometry.size)[half.positions]
+        found.append((mesh, positions[: len(mesh.points)]))
+    return found

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from neurodecon.bold.cautions import MOTION_MM, describe_motion
 from neurodecon.bold.chunks import Fits
 from neurodecon.bold.illustration import add_maps, carpet_columns, series_name
 from neurodecon.bold.prepared import Bold
@@ -11,19 +12,14 @@ from neurodecon.engine.logs import muted
 from neurodecon.errors import InputError
 from neurodecon.io.bids.events import read_events
 from neurodecon.reports import adaptive as figures
-from neurodecon.reports.page import Report
+from neurodecon.reports.page import Report, counted
 from neurodecon.workflows.deconvolution.event_table import RunEvents
 from neurodecon.workflows.deconvolution.illustration import illustrate_estimate
 
 log = logging.getLogger(__name__)
 
 SIGNIFICANT = 0.05
-_MOTION_MM = 0.5  # the threshold of Power et al. 2012
 _LISTED = 12
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
 
 
 def _task(bold: Bold) -> figures.Task | None:
@@ -38,7 +34,7 @@ def _task(bold: Bold) -> figures.Task | None:
     return None if events is None else (events.onsets, events.durations, events.trial_types)
 
 
-def _finding(bold: Bold, events: RunEvents, n_with_events: int, rate: float, sharing: str) -> str:
+def _finding(bold: Bold, events: RunEvents, n_with_events: int, rate: float) -> str:
     table, noun = events.table, bold.geometry.noun
     significant = table.p <= SIGNIFICANT
     text = (
@@ -46,25 +42,25 @@ def _finding(bold: Bold, events: RunEvents, n_with_events: int, rate: float, sha
         f"{rate * bold.n_series:,.0f}. "
     )
     if not significant.any():
-        return f"{text}No single event stands out after correcting for the whole run. {sharing}"
+        return (
+            f"{text}No single event stands out after correcting for the whole run. "
+            f"{describe_motion([bold])}"
+        )
     text += (
-        f"Over the whole run, {_counted(significant.sum(), 'event')} stood out from noise "
+        f"Over the whole run, {counted(significant.sum(), 'event')} stood out from noise "
         f"(corrected p ≤ {SIGNIFICANT}), the largest covering {table.size[significant].max():,} "
         f"of the {noun}. "
     )
-    moved = np.count_nonzero(events.columns["motion"][significant] > _MOTION_MM)
     if bold.acquisition.motion is None:
-        text += "The run has no motion estimates, so head motion cannot be ruled out. "
-    elif moved:
-        text += f"Distrust the {moved:,} that came with head motion above {_MOTION_MM} mm. "
-    else:
-        text += f"None came with head motion above {_MOTION_MM} mm. "
-    return text + sharing
+        return text + describe_motion([bold])
+    if moved := np.count_nonzero(events.columns["motion"][significant] > MOTION_MM):
+        return f"{text}Distrust the {moved:,} that came with head motion above {MOTION_MM} mm."
+    return f"{text}None came with head motion above {MOTION_MM} mm."
 
 
-def _open_with_events(report: Report, bold: Bold, events: RunEvents) -> None:
+def _open_with_events(report: Report, bold: Bold, events: RunEvents, sharing: str) -> None:
     table, columns, noun = events.table, events.columns, bold.geometry.noun
-    motion, moved = bold.acquisition.motion, columns["motion"] > _MOTION_MM
+    motion, moved = bold.acquisition.motion, columns["motion"] > MOTION_MM
     rows = figures.EventRows(
         columns["onset"],
         columns["duration"],
@@ -80,18 +76,18 @@ def _open_with_events(report: Report, bold: Bold, events: RunEvents) -> None:
             rows,
             noun,
             None if motion is None else motion[bold.n_dummies :],
-            _MOTION_MM,
+            MOTION_MM,
             _task(bold),
         ),
         f"Each line is a row of the events table, at the height of its size; falls lie below zero. "
         f"Bold ones have p ≤ {SIGNIFICANT}, and a cross marks head motion. The task is only "
-        "shown: the fit never sees it.",
+        f"shown: the fit never sees it. {sharing}",
     )
     maps = {}
     for pattern in np.unique(events.patterns[events.patterns > 0]):
         members = np.flatnonzero(events.patterns == pattern)
         share = events.coverage[members].sum(axis=0) / members.size
-        label = f"Pattern {pattern}: {_counted(members.size, 'event')}"
+        label = f"Pattern {pattern}: {counted(members.size, 'event')}"
         maps[f"{label}, least p {table.p[members].min():.2g}"] = np.where(share > 0, share, np.nan)
     if not maps:
         return
@@ -127,7 +123,7 @@ def _open_with_events(report: Report, bold: Bold, events: RunEvents) -> None:
             ]
             for row in main
         ),
-        f"The largest of {_counted(table.p.size, 'row')}, significant ones first.",
+        f"The largest of {counted(table.p.size, 'row')}, significant ones first.",
     )
 
 
@@ -164,8 +160,9 @@ def illustrate_adaptive(
     sharing: str,
 ) -> None:
     """`sharing` is a sentence on which series shared evidence."""
-    _open_with_events(report, bold, events)
-    report.set_finding(_finding(bold, events, n_with_events, rate, sharing))
+    _open_with_events(report, bold, events, sharing)
+    report.end_opening()
+    report.set_finding(_finding(bold, events, n_with_events, rate))
     if "s0" in fits.series:
         motion = bold.acquisition.motion
         report.add_figure(

@@ -19,10 +19,10 @@ from neurodecon.workflows.group.curves import SERIES_EXTENSIONS, frame_keys
 from neurodecon.workflows.group.maps import (
     MAP_EXTENSIONS,
     Grids,
-    draw_maps,
     geometry_of,
     is_shared_space,
     mask_of,
+    show_maps,
 )
 from neurodecon.workflows.group.means import Averaged, Pooling, Source, sidecar_of
 from neurodecon.workflows.group.rates import RATE_UNITS, event_files, event_rates
@@ -188,4 +188,6 @@ def write_tested_maps(
     if imaged.is_series:
         frame = keys.to_frame().iloc[best]
         note += f"The strongest frame: {', '.join(f'{k} {v}' for k, v in frame.items())}."
-    pooling.show(what[0].upper() + what[1:], lambda: draw_maps(everywhere, drawn), averaged, note)
+    inside = Layout(geometry, np.flatnonzero(~np.isnan(effect).all(axis=0)))
+    drawn = {label: own[inside.positions] for label, own in drawn.items()}
+    show_maps(pooling, what[0].upper() + what[1:], inside, drawn, averaged, note)

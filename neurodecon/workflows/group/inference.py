@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from neurodecon.reports.encoding import SIGNIFICANT
-from neurodecon.reports.page import Report
+from neurodecon.reports.page import Report, counted
 from neurodecon.solvers.sign_flips import draw_signs, fewest_participants, sign_flip_test
 from neurodecon.workflows.group.alignment import NO_TIME
 
 _PLURALS = {"roi": "ROIs", "train_time": "training times"}
+_MOST_NAMED = 3
 
 
 def listed(words: Sequence[str]) -> str:
@@ -74,7 +75,19 @@ class Tester:
             f"{fewest_participants(True)} for weights and contrasts."
         )
 
+    def _verdict(self) -> str:
+        if not self.findings:
+            why = ", as there are too few" * bool(self.too_few)
+            return f"Nothing was tested over participants{why}, so this page only describes them."
+        passed = [f.subject for f in self.findings if f.p_corrected.min() <= SIGNIFICANT]
+        tests = f"{counted(len(self.findings), 'test')} over participants"
+        if not passed:
+            return f"No effect reaches a corrected p ≤ {SIGNIFICANT} in {tests}."
+        named = f": {'; '.join(passed)}" * (len(passed) <= _MOST_NAMED)
+        return f"Of {tests}, {len(passed)} found an effect (corrected p ≤ {SIGNIFICANT}){named}."
+
     def add_overview(self, report: Report) -> None:
+        report.set_finding(self._verdict())
         header = ["Test", "Participants", "Corrected over", "Values", "Significant", "Lowest p"]
         rows = [
             [

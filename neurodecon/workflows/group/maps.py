@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from neurodecon.bold.cleaning import Status
+from neurodecon.bold.pictures import Backdrop, draw_maps, template_on
 from neurodecon.io.derivatives.outputs import output_table
 from neurodecon.io.derivatives.writer import Layout
 from neurodecon.io.formats.geometry import Geometry
@@ -16,7 +17,6 @@ from neurodecon.io.formats.surfaces import Grayordinates, Surface
 from neurodecon.io.formats.tables import read_table
 from neurodecon.io.formats.volumes import Grid, load_image
 from neurodecon.reports import group as figures
-from neurodecon.reports import maps
 from neurodecon.workflows.group.means import Averaged, Pooling, Source, sidecar_of
 from neurodecon.workflows.group.runs import Entry
 
@@ -38,9 +38,14 @@ def is_shared_space(entry: Entry) -> bool:
 
 
 def _map_keys() -> dict[str, str]:
-    """The key of each `stat` whose mean makes sense."""
-    table = output_table().items()
-    return {o.name: key for key, o in table if o.kind == "map" and o.units not in _WITHOUT_A_MEAN}
+    """The key of each `stat` whose mean makes sense. That of standard errors is no mean's error."""
+    return {
+        output.name: key
+        for key, output in output_table().items()
+        if output.kind == "map"
+        and output.units not in _WITHOUT_A_MEAN
+        and not output.name.endswith("Se")
+    }
 
 
 def _without_fallbacks(table: pd.DataFrame) -> pd.DataFrame:
@@ -143,18 +148,24 @@ def _write_maps(pooling: Pooling, averaged: Averaged) -> None:
             "Sources": pooling.uris([f for f in averaged.sources if _stat(f) == "fallback"])
         }
         pooling.writer.map("group_own_hrfs", own_hrfs, layout, pooling.name, **shared | fallbacks)
-    drawn = {"Participants (count)": counts} | dict(list(drawn.items())[:_MOST_MAPS_DRAWN])
-    pooling.show("Mean maps", lambda: draw_maps(layout, drawn), averaged)
+    drawn = dict(list(drawn.items())[:_MOST_MAPS_DRAWN]) | {"Participants (count)": counts}
+    show_maps(pooling, "Mean maps", layout, drawn, averaged)
 
 
-def draw_maps(layout: Layout, named: dict[str, np.ndarray]) -> Any:
-    geometry = layout.geometry
-    if not isinstance(geometry, Grid):
-        return maps.profiles({k.replace(" (", "\n("): v for k, v in named.items()}, geometry.noun)
-    full = np.full((len(named), geometry.size), np.nan, np.float32)
-    full[:, layout.positions] = list(named.values())
-    volumes = dict(zip(named, map(geometry.volume, full), strict=True))
-    return maps.slices(volumes, np.zeros(geometry.shape), geometry.affine)
+def show_maps(
+    pooling: Pooling,
+    subject: str,
+    layout: Layout,
+    named: dict[str, np.ndarray],
+    averaged: Averaged,
+    note: str = "",
+) -> None:
+    if pooling.report:
+        # A mesh of one participant's would not stand for the group, so none is looked for.
+        entities = averaged.entries[0].entities
+        backdrop = Backdrop(template_on(layout.geometry, entities), entities)
+        caption = f"{averaged.caption} {note}"
+        draw_maps(pooling.report, layout, named, backdrop, pooling.title(subject), caption)
 
 
 def _described(file: Path) -> dict[str, dict[str, Any]]:

@@ -31,6 +31,7 @@ from neurodecon.io.scratch import TILE_WIDTH, DiskArray
 from neurodecon.reports import hrf as figures
 from neurodecon.reports.page import Report
 from neurodecon.solvers.noise_model import model_bytes
+from neurodecon.workflows.hrf_fit.finding import USUAL_PEAKS, describe_finding
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +53,6 @@ _MEDIANS = {
     "r2_held_out": "r2_held_out",
     "r2_canonical": "r2_held_out_canonical",
 }
-_USUAL_PEAKS = (3.0, 8.0)
 _DRAWN_CURVES = 2000
 _NOISE = "Each series' noise was white noise plus a slow part with a fitted memory."
 _SHRUNK = " Estimates were shrunk towards the responsive series' mean by empirical Bayes."
@@ -130,6 +130,8 @@ class HrfJob(Job):
         fits = self.fit(context, bold)
         _write(context, bold, fits)
         if context.report:
+            finding = describe_finding(self.method, bold, fits.maps, has_own_hrf(fits))
+            context.report.set_finding(finding)
             _illustrate(context.report, bold, fits)
             self.illustrate(context.report, bold, fits)
             pooled = f" {len(runs)} runs were pooled." if len(runs) > 1 else ""
@@ -212,11 +214,11 @@ def _write(context: Context, bold: PooledBold, fits: Fits) -> None:
             "%s: none of the %s shows a response, so all keep the canonical HRF.",
             *(context.name, geometry.noun),
         )
-    elif not _USUAL_PEAKS[0] < context.summary["median_seconds_to_peak"] < _USUAL_PEAKS[1]:
+    elif not USUAL_PEAKS[0] < context.summary["median_seconds_to_peak"] < USUAL_PEAKS[1]:
         log.warning(
             "%s: the median HRF peaks at %.1f s, outside the usual %g to %g s. Check the TR. With "
             "events, check StartTime and the onsets; without, sustained activity can be the cause.",
-            *(context.name, context.summary["median_seconds_to_peak"], *_USUAL_PEAKS),
+            *(context.name, context.summary["median_seconds_to_peak"], *USUAL_PEAKS),
         )
 
 

@@ -188,9 +188,38 @@ def describe_method(analysis: Analysis) -> str:
     return text
 
 
+def _finding(analysis: Analysis, results: Results) -> str:
+    """Of all trials, in the test window."""
+    period, overall = analysis.settings.period, [r.summary for r in results.values()]
+    errors = np.array([summary["error"][0, 0] for summary in overall])
+    best = int(np.argmin(np.nan_to_num(errors, nan=np.inf)))
+    unit = {"°": "°", "rad": " rad"}.get(figures.angle_unit(period), "")
+    where = f" in {list(results)[best]}, the best of {len(results)} ROIs" * (len(results) > 1)
+    text = (
+        f"The decoded angle was off by {errors[best]:.3g}{unit} on average{where}, and guessing "
+        f"would be off by about {period / 4:.3g}{unit}. "
+    )
+    if not analysis.permutations.n_permutations:
+        return f"{text}Nothing was tested against chance; --n-permutations does that."
+    if not analysis.chance.testable[0]:
+        return f"{text}The design allows no valid test of all trials, so this may be chance."
+    p = np.array([summary["p"][0, 0] for summary in overall])
+    if len(results) == 1:
+        verdict = "beats chance" if p[0] <= figures.SIGNIFICANT else "could be chance"
+        return f"{text}Compared with shuffled angles, the decoding {verdict} (p = {p[0]:.2g})."
+    return (
+        f"{text}Decoding beats chance in {np.count_nonzero(p <= figures.SIGNIFICANT)} of them "
+        f"(p ≤ {figures.SIGNIFICANT}; the best has p = {p[best]:.2g}). These p-values are not "
+        "corrected for the number of ROIs."
+    )
+
+
 def _add_overview(report: Report, analysis: Analysis, results: Results) -> None:
-    names = {"n_trials": "Trials", "error": "Mean error", "null_error": "Shuffled"}
-    names |= {"uncertainty": "Uncertainty", "fidelity": "Fidelity", "p": "p"}
+    unit = figures.angle_unit(analysis.settings.period)
+    report.set_units(lowest_error=unit, median_error=unit)
+    angles = {"error": "Mean error", "null_error": "Shuffled", "uncertainty": "Uncertainty"}
+    names = {"n_trials": "Trials"} | {key: f"{name} ({unit})" for key, name in angles.items()}
+    names |= {"fidelity": "Fidelity", "p": "p"}
     keys = [key for key in names if key in next(iter(results.values())).summary]
     rows = [
         [roi, len(result.weights), condition, *(result.summary[key][index, 0] for key in keys)]
@@ -253,6 +282,7 @@ def _add_times(
 
 
 def illustrate(report: Report, analysis: Analysis, results: Results, units: str) -> None:
+    report.set_finding(_finding(analysis, results))
     _add_overview(report, analysis, results)
     best = sorted(results, key=lambda roi: results[roi].summary["error"][0, 0])[:_MOST_ROIS_DRAWN]
     drawn = {roi: result for roi, result in results.items() if roi in best}

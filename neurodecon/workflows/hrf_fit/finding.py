@@ -1,0 +1,48 @@
+"""The sentences that open the report of `hrf-fit`."""
+
+import numpy as np
+
+from neurodecon.bold.cautions import describe_motion
+from neurodecon.bold.pooling import PooledBold
+from neurodecon.solvers.gpfa import sharing
+from neurodecon.solvers.hrf import screen, shape
+
+USUAL_PEAKS = (3.0, 8.0)
+_FALSE_RESPONSE_RATES = {
+    "events": shape.FALSE_RESPONSE_RATE,
+    "blind": screen.FALSE_RESPONSE_RATE,
+    "gpfa": sharing.FALSE_RESPONSE_RATE,
+}
+
+
+def _caveat(method: str, maps: dict[str, np.ndarray], own: np.ndarray) -> str:
+    if method == "blind":
+        return "Without events, the time to peak is only inferred from the width."
+    if method == "gpfa":
+        return "Only the differences between regions are measured: their mean peak is assumed."
+    better = np.mean(maps["r2_held_out"][own] > maps["r2_canonical"][own])
+    return (
+        f"In {better:.0%} of them it predicts held-out scans better than the canonical HRF"
+        f"{', so fitting gained little' * bool(better <= 0.5)}."
+    )
+
+
+def describe_finding(
+    method: str, bold: PooledBold, maps: dict[str, np.ndarray], own: np.ndarray
+) -> str:
+    """`own` marks the series that have an HRF of their own."""
+    noun = bold.geometry.noun
+    if not own.any():
+        return (
+            f"None of the {own.size:,} {noun} shows a response, so all keep the canonical HRF and "
+            f"nothing was learnt about their own. {describe_motion(bold.runs)}"
+        )
+    peak, width = (np.median(maps[key][own]) for key in ("time_to_peak", "fwhm"))
+    by_chance, (earliest, latest) = _FALSE_RESPONSE_RATES[method] * own.size, USUAL_PEAKS
+    return (
+        f"{own.sum():,} of {own.size:,} {noun} respond and have an HRF of their own; noise alone "
+        f"would give {f'about {by_chance:,.0f}' if by_chance >= 1 else 'fewer than one'}. The "
+        f"typical one is {width:.1f} s wide and peaks at {peak:.1f} s, "
+        f"{'within' if earliest < peak < latest else 'outside'} the usual {earliest:g} to "
+        f"{latest:g} s. {_caveat(method, maps, own)}"
+    )

@@ -1,0 +1,55 @@
+"""What a page says first, and how it shows numbers."""
+
+import html
+import re
+
+import numpy as np
+import pytest
+
+from neurodecon.reports.boxes import Box
+from neurodecon.reports.group import GroupReport, RunRow
+from neurodecon.reports.page import Report, shown
+
+
+def finding(page):
+    return html.unescape(re.search('<p class="finding">(.*?)</p>', page)[1])
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(0.063512, "0.0635"), (999.7, "1,000"), (-12345.6, "-12,346"), (-0.0, "0"), (np.nan, "n/a")],
+)
+def test_digits(value, text):
+    assert shown(value) == text
+
+
+def test_measures_get_units_and_settings_keep_their_digits():
+    report = Report("run", "sparse")
+    report.set_units(median_noise="z")
+    page = report.render({"tr": 0.7355, "median_noise": 1.23456}, [], {"alpha": 0.123456})
+    assert "TR (s)</dt><dd>0.7355<" in page and "median noise (z)</dt><dd>1.23<" in page
+    assert "<td>0.123456<" in page
+
+
+def test_a_page_has_one_viewer_which_needs_nothing_else_and_escapes_labels():
+    ones, report = np.ones((3, 3, 3)), Report("run", "sparse")
+    for _ in range(2):
+        report.add_viewer(Box.around(ones > 0, {"</script><b>": ones}, ones, np.eye(4)))
+    page = report.render({}, [], {})
+    assert page.count('id="viewer"') == 1 and "<b>" not in page
+    assert not re.search(r"https?:|fetch\(|import\b", page)
+
+
+def test_the_group_opens_with_its_runs_its_tests_and_its_worries():
+    runs = [
+        RunRow("a", "done", None, {"best_r": 0.31234}, [], [], []),
+        RunRow("b", "done", None, {"best_r": 0.5}, [], [], []),
+        RunRow("c", "failed", None, {}, [], ["No events."], []),
+    ]
+    report = GroupReport("group", "mtrf")
+    report.set_finding("Nothing was tested.")
+    report.set_runs(runs, [])
+    assert finding(report.render({"n_participants": 2}, [], {})) == (
+        "2 of 3 runs finished, from 2 participants; the best held-out r is 0.312 to 0.5. Nothing "
+        "was tested. Before relying on this, look at the 1 flagged run below."
+    )
