@@ -35,7 +35,7 @@ def describe_slices(box: Box) -> str:
 
 
 def slices(volumes: dict[str, np.ndarray], background: np.ndarray, affine: np.ndarray) -> "Figure":
-    mask = np.isfinite(list(volumes.values())).any(axis=0)
+    mask = np.asarray(np.isfinite(list(volumes.values())).any(axis=0))
     return slice_rows(Box.around(mask, volumes, background, affine))
 
 
@@ -58,7 +58,7 @@ def slice_rows(box: Box) -> "Figure":
 
     in_mask = box.mask.sum(axis=in_plane)
     most = min(_MOST_SLICES, max(3, int(_WIDEST_ROW * height / width)))
-    n_slices = min(most, -(-np.count_nonzero(in_mask) // _VOXELS_PER_SLICE))
+    n_slices = min(most, -(-int(np.count_nonzero(in_mask)) // _VOXELS_PER_SLICE))
     aspect = n_slices * width * (1 + _GAP) / (height * (1 + _LABEL_ROOM))
     scales = {label: colour_scale(volume) for label, volume in box.maps.items()}
     per_row = min(len(scales), 3 if n_slices == 1 else 2 if n_slices <= 3 else 1)

@@ -31,20 +31,25 @@ class _Hemisphere(NamedTuple):
     positions: slice
     vertices: np.ndarray
     side: str | None
-    count: int  # of the whole surface's vertices
+    n_vertices: int  # of the whole surface's vertices
     or_more: bool = False
 
     def mesh_among(self, meshes: Sequence[Mesh]) -> Mesh | None:
         fitting = [
             mesh
             for mesh in meshes
-            if (len(mesh.points) == self.count or (self.or_more and len(mesh.points) > self.count))
+            if (
+                len(mesh.points) == self.n_vertices
+                or (self.or_more and len(mesh.points) > self.n_vertices)
+            )
             and (mesh.side == self.side or None in (mesh.side, self.side))
         ]
         return min(fitting, key=lambda mesh: mesh.side != self.side, default=None)
 
     def is_fsaverage(self, entities: Mapping[str, str], sizes: Sequence[int]) -> bool:
-        return self.count in sizes and entities.get("space", "fsaverage").startswith("fsaverage")
+        return self.n_vertices in sizes and entities.get("space", "fsaverage").startswith(
+            "fsaverage"
+        )
 
 
 def _side_of(name: str) -> str | None:
@@ -124,14 +129,14 @@ def coordinates(
         elif named:
             sizes = ", ".join(f"{len(m.points):,} ({m.side or 'either side'})" for m in known)
             raise InputError(
-                f"The data have {half.count:,} vertices ({half.side or 'either side'}), and --mesh "
-                f"has {sizes}. Give a surface of the same density for each hemisphere."
+                f"The data have {half.n_vertices:,} vertices ({half.side or 'either side'}), and "
+                f"--mesh has {sizes}. Give a surface of the same density for each hemisphere."
             )
         elif half.side and half.is_fsaverage(entities, _FSAVERAGE_SIZES):
-            places[half.positions] = _fsaverage(half.count, half.side)[half.vertices]
+            places[half.positions] = _fsaverage(half.n_vertices, half.side)[half.vertices]
     if voxels := subcortex(geometry):
-        positions, indices, affine = voxels
-        places[positions] = nib.affines.apply_affine(affine, indices)
+        positions, own_indices, affine = voxels
+        places[positions] = nib.affines.apply_affine(affine, own_indices)
     return places
 
 
@@ -173,10 +178,10 @@ def surfaces_to_draw(
         if mesh := half.mesh_among(known):
             mesh = mesh._replace(side=half.side or mesh.side)
         elif half.side and half.is_fsaverage(entities, _FSAVERAGE_SIZES + _FINER_FSAVERAGE_SIZES):
-            mesh = _inflated_fsaverage(half.count, half.side)
+            mesh = _inflated_fsaverage(half.n_vertices, half.side)
         else:
             return []
-        positions = np.full(max(half.count, len(mesh.points)), -1)
+        positions = np.full(max(half.n_vertices, len(mesh.points)), -1)
         positions[half.vertices] = np.arange(geometry.size)[half.positions]
         found.append((mesh, positions[: len(mesh.points)]))
     return found

@@ -54,6 +54,7 @@ _MEDIANS = {
     "r2_canonical": "r2_held_out_canonical",
 }
 _DRAWN_CURVES = 2000
+_STRAGGLERS = 0.05  # any brain has a few weak series with a remark, which is no cause for alarm
 _NOISE = "Each series' noise was white noise plus a slow part with a fitted memory."
 _SHRUNK = " Estimates were shrunk towards the responsive series' mean by empirical Bayes."
 
@@ -186,11 +187,13 @@ def _write_status(context: Context, bold: PooledBold, fits: Fits) -> None:
         "status", everywhere, layout, Levels=output_table()["status"].levels | levels
     )
     context.summary["n_on_a_bound"] = int(np.count_nonzero(remarks == Remark.ON_BOUND))
+    n_own = has_own_hrf(fits).sum()
     for code, meaning in MEANINGS.items():
         if count := np.count_nonzero(remarks == code):
-            log.warning(
+            log.log(
+                logging.WARNING if count > _STRAGGLERS * n_own else logging.INFO,
                 "%s: in %d of %d %s with an HRF of their own, %s. Their status is %d.",
-                *(context.name, count, has_own_hrf(fits).sum(), bold.geometry.noun, meaning, code),
+                *(context.name, count, n_own, bold.geometry.noun, meaning, code),
             )
 
 

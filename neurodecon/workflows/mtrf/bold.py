@@ -213,6 +213,7 @@ class BoldJob(Job):
                 images.write_map(context, bold, "trf_test_r", examination.mean_right_r)
         if context.report:
             prepared = _describe_preparation(everything.runs)
+            illustration.set_finding(context.report, model, scores, everything.geometry.noun)
             illustration.set_methods(context.report, model, labels, scores, prepared, tested)
 
     def _test(

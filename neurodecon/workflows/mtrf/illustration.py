@@ -5,7 +5,7 @@ import numpy as np
 from neurodecon.io.signals.sampled import Signal
 from neurodecon.reports import trf as figures
 from neurodecon.reports import trf_sensors
-from neurodecon.reports.page import Report
+from neurodecon.reports.page import Report, counted
 from neurodecon.workflows.mtrf.fitting import Fit, FitScores
 from neurodecon.workflows.mtrf.model import Model
 from neurodecon.workflows.mtrf.results import Labels
@@ -61,6 +61,31 @@ def _describe_method(model: Model, labels: Labels, scores: FitScores) -> str:
             "not explain, and each comparison's p-values were corrected across the outputs."
         )
     return text
+
+
+def set_finding(report: Report, model: Model, scores: FitScores, noun: str) -> None:
+    """`noun` is what the responses are called, in the plural."""
+    r = scores.r[~np.isnan(scores.r)]
+    verb, source = ("reconstructs", "response") if model.backward else ("predicts", "stimulus")
+    target, noun = ("stimulus", "features") if model.backward else ("response", noun)
+    text = f"On held-out data, the {source} {verb} the {target} with r = {r.max():.3g}"
+    if r.size > 1:
+        text += f" in the best of {r.size:,} {noun}, and {np.median(r):.3g} in the median one"
+    significant = np.count_nonzero(scores.p <= 0.05)
+    if not scores.n_surrogates:
+        text += ". Nothing was tested against chance (see --n-permutations), so this may be noise."
+    elif r.size == 1:
+        verdict = "beats chance" if significant else "could be chance"
+        text += f". That {verdict} (p = {np.nanmin(scores.p):.2g})."
+    elif significant:
+        text += f". It beats chance in {significant:,} of them (corrected p ≤ 0.05)."
+    else:
+        text += (
+            ". It beats chance in none of them (corrected p ≤ 0.05), so the weights may be noise."
+        )
+    if stopped := np.count_nonzero(~scores.converged):
+        text += f" Distrust the {counted(int(stopped), 'fit')} that did not converge."
+    report.set_finding(text)
 
 
 def set_methods(

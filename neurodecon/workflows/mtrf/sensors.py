@@ -183,6 +183,7 @@ class SensorJob(Job):
         trf_results.describe(context, model, labels, fit.scores, len(channels))
         trf_results.write_tables(context, model, labels, fit)
         if context.report:
+            illustration.set_finding(context.report, model, fit.scores, "channels")
             illustration.illustrate(context.report, model, labels, fit)
             illustration.illustrate_sensors(context.report, model, labels, fit, first)
         tested = self._test(context, setup, labels, fit)

@@ -307,6 +307,11 @@ def test_mean_hrfs_leave_out_the_canonical_fallback(study):
     np.testing.assert_array_equal(load(study, "group*WithOwnHrf*.gz"), expected.count(axis=0))
 
 
+def test_standard_errors_are_not_averaged(study):
+    assert len(list(study.rglob("sub-*stat-timeToPeakSe_*.gz"))) == 2
+    assert not list(study.rglob("group*Se_*"))
+
+
 def test_mean_response_functions_of_images(study):
     means = [
         load(study, f"{n}*mtrfWeights_bold.nii.gz")[load(study, f"{n}*mtrf_mask.nii.gz") > 0].mean(

@@ -393,7 +393,9 @@ def test_localizer(real_data, tmp_path):
     assert responsive.sum() > 100
     assert 3.5 < np.percentile(peaks[responsive], 5) < np.percentile(peaks[responsive], 95) < 7
     assert own[responsive].mean() > canonical[responsive].mean()
-    assert "Fitted HRFs" in only(tmp_path, "*.html").read_text()
+    page, fallback = only(tmp_path, "*.html").read_text(), load(tmp_path, "*stat-fallback*.gz")
+    assert "Fitted HRFs" in page and "within the usual 3 to 8 s" in page
+    assert f'"finding">{1272 - np.count_nonzero(fallback):,} of 1,272 voxels respond' in page
 
 
 def test_late_onsets_are_noticed(real_data, tmp_path):

@@ -155,6 +155,7 @@ def test_the_tree_is_valid_and_the_report_complete(results):
     page = (results / "sub-01/func/sub-01_task-memory_desc-iem_report.html").read_text()
     for title in ("Reconstructions over time: easy", "ROIs over time: hard", "The encoding model"):
         assert title in page
+    assert "in tuned, the best of 2 ROIs, and guessing would be off by about 90°" in page
     described = sidecar(results, "*Timecourse_iem.json")
     assert set(table(results, "Timecourse")) <= set(described)
     assert (described["TrainingWindow"], described["StartTime"]) == ([4, 8], 1)

@@ -79,7 +79,9 @@ def test_a_known_response_is_recovered_end_to_end(dataset, tmp_path):
     scores = table(tmp_path, "Scores")
     assert (scores.r > 0.99).all() and (scores.p == 0.05).all()
     assert sidecar(tmp_path, "*Weights_trf.json")["Units"] == "V per unit of the feature"
-    assert "Scalp maps" in only(tmp_path, "*.html").read_text()
+    page = only(tmp_path, "*.html").read_text()
+    assert "Scalp maps" in page and "projectors were" not in page
+    assert "in the best of 5 channels" in page and "It beats chance in 5 of them" in page
     assert_valid_tree(tmp_path)
     assert "already done" in run(
         "mtrf", dataset, tmp_path, "participant", *LAGS, "--n-permutations", 19
