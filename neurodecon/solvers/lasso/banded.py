@@ -10,6 +10,11 @@ from neurodecon.solvers.simd import LANES, load, splat, store
 STRIP = 2 * LANES
 
 
+def overlap_reach(design: Design) -> int:
+    """The half-width of the band of HᵀH, to which zeros at the HRF's ends add nothing."""
+    return int(np.ptp(np.flatnonzero(design.hrf)))
+
+
 @kernel
 def _factor(matrix: np.ndarray, reach: int) -> np.ndarray:
     """Cholesky factor: `band[t, m]` is L[t, t - m], with the diagonal inverted."""

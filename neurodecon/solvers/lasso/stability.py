@@ -15,7 +15,7 @@ from neurodecon.solvers.lasso.pivoting import Pivoting
 JOINT_STABILITY_TOLERANCE = 1e-4
 _HIGHEST, _LOWEST = 0.95, 0.05
 _FEWEST_SCANS = 3
-_BLOCK_WIDTH = 32
+_NARROWEST, _WIDEST = 64, 256  # series per task
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Tally:
             self.converged[part] &= found.converged
 
         n_series = self.converged.size
-        thread_map(add, blocks(n_series, min(128, max(_BLOCK_WIDTH, n_series // 16))), n_jobs)
+        thread_map(add, blocks(n_series, min(_WIDEST, max(_NARROWEST, n_series // 4))), n_jobs)
 
     def _add_together(
         self, surrogate: Design, n_jobs: int | None, on_step: Callable[[], None] | None

@@ -1,8 +1,13 @@
 """For given signs, the LASSO's coefficients and correlations as straight lines in λ.
 
-The support is sorted by time, so its Gram matrix is a narrow skyline. Every array over scans is
-padded with at least one zero, to whole strips.
+The support is sorted by time, so its Gram matrix is a narrow skyline, too narrow to fill a vector.
+LANES series are therefore solved side by side, each in its own lane, and no lane's result depends
+on the others. Every array over scans is padded with at least one zero, to whole strips.
+
+A series' signs are two sets of bits, one for its support and one for the negative part of that.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,178 +16,209 @@ from neurodecon.solvers.simd import (
     LANES,
     aligned_zeros,
     at,
+    count_bits,
+    gather,
+    greater_bits,
     load,
-    load_quad,
+    lowest_bit,
     put,
-    quad,
     splat,
     store,
+    where_greater,
+    without_lowest_bit,
+    zeros_for,
 )
 
 # A column this close to the span of the others carries no information of its own.
 _DEPENDENT = 1e-12
-_PANEL = 12  # columns that the factorisation holds in registers
-STRIP = 2 * LANES
+SINGLES = 2 * LANES
+STRIP = 2 * SINGLES
+WORD = 64
 
 
-def workspace(side: int, reach: int) -> tuple[np.ndarray, ...]:
-    """Scratch arrays for `solve_lines`, for a padded Gram matrix of this side."""
-    stride = (2 * reach + 2 * _PANEL) & ~3
-    upper = aligned_zeros((side + 2 + side // stride) * stride).reshape(-1, stride)
-    return upper, np.zeros(side, np.int64), np.zeros(side, np.int64), np.zeros(side)
+class Lines(NamedTuple):
+    """Up to `inverse`, element `i * LANES + lane` belongs to scan i of that lane's support."""
+
+    scans: np.ndarray
+    starts: np.ndarray  # of its row of the Gram matrix
+    codes: np.ndarray  # twice the scan, plus 1 if it is negative
+    clock: np.ndarray  # the scans as doubles; beyond the support, too far apart to overlap
+    signs: np.ndarray
+    level: np.ndarray  # the coefficient is level - λ rate
+    rate: np.ndarray
+    rough_level: np.ndarray  # in single precision
+    rough_rate: np.ndarray
+    inverse: np.ndarray  # of D in the LDLᵀ factors
+    lower: np.ndarray  # the rows of L within the skyline, one after another
+    row: np.ndarray  # of L D
+    origins: np.ndarray  # L[i, j] is at origins[i] + j * LANES
+    # Per scan of one series, Hᵀ(y - H x) is roughly offset + λ slope.
+    offset: np.ndarray
+    slope: np.ndarray
+    spans: np.ndarray  # per strip, the part of the support that reaches it
 
 
-@inline
-def _gather(
-    gram: np.ndarray,
-    block: bool,
-    support: np.ndarray,
-    size: int,
-    last: np.ndarray,
-    upper: np.ndarray,
-    stride: int,
-) -> None:
-    """Put entry (i, j) of the support's Gram matrix at `upper[i * stride + j]`, to `last[i]`.
-
-    The block model's matrix is taken in the basis of segments, where it is banded too.
-    """
-    for i in range(size):
-        row = at(support, i) * len(gram)
-        below = at(support, i + 1) * len(gram)
-        panel = i & ~3
-        while panel <= at(last, i):
-            if block:
-                for j in range(panel, panel + _PANEL):
-                    start, stop = at(support, j), at(support, j + 1)
-                    value = at(gram, row + start) - at(gram, row + stop)
-                    value -= at(gram, below + start) - at(gram, below + stop)
-                    put(upper, i * stride + j, value)
-            else:
-                for part in range(_PANEL // 4):
-                    j = panel + 4 * part
-                    values = quad(
-                        at(gram, row + at(support, j)),
-                        at(gram, row + at(support, j + 1)),
-                        at(gram, row + at(support, j + 2)),
-                        at(gram, row + at(support, j + 3)),
-                    )
-                    store(upper, i * stride + j, values)
-            panel += _PANEL
+def workspace(side: int, reach: int) -> Lines:
+    """For a padded Gram matrix of this side."""
+    size = (side + 1) * LANES
+    kinds = [np.uint32, np.uint32, np.int32, *[float] * 4, np.float32, np.float32, float]
+    arrays = [aligned_zeros(size, kind) for kind in kinds]
+    arrays += [aligned_zeros(size * (reach + 2)), aligned_zeros(size), np.zeros(side, np.int64)]
+    arrays += [aligned_zeros(side, np.float32) for _ in range(2)]
+    return Lines._make([*arrays, np.zeros(2 * side // STRIP, np.int64)])
 
 
 @inline
-def _eliminate(
-    size: int, last: np.ndarray, upper: np.ndarray, stride: int, floor: np.ndarray, x: np.ndarray
-) -> bool:
-    """Solve in place for the quads in `x`. False if a pivot falls to its `floor`.
-
-    Whole panels are updated, so entries outside the band hold rubbish, which nothing uses.
-    """
-    for i in range(size):
-        row, end = i * stride, at(last, i)
-        pivot = at(upper, row + i)
-        if not pivot > at(floor, i):
-            return False
-        inverse = -1.0 / pivot
-        put(floor, i, inverse)
-        right = load_quad(x, 4 * i)
-        panel = i & ~3
-        first, second = load_quad(upper, row + panel), load_quad(upper, row + panel + 4)
-        third = load_quad(upper, row + panel + 8)
-        for j in range(i + 1, end + 1):
-            weight, out = at(upper, row + j) * inverse, j * stride + panel
-            store(upper, out, load_quad(upper, out) + weight * first)
-            store(upper, out + 4, load_quad(upper, out + 4) + weight * second)
-            store(upper, out + 8, load_quad(upper, out + 8) + weight * third)
-            store(x, 4 * j, load_quad(x, 4 * j) + weight * right)
-        panel += _PANEL
-        while panel <= end:
-            first, second = load_quad(upper, row + panel), load_quad(upper, row + panel + 4)
-            third = load_quad(upper, row + panel + 8)
-            for j in range(i + 1, min(end + 1, panel + _PANEL)):
-                weight, out = at(upper, row + j) * inverse, j * stride + panel
-                store(upper, out, load_quad(upper, out) + weight * first)
-                store(upper, out + 4, load_quad(upper, out + 4) + weight * second)
-                store(upper, out + 8, load_quad(upper, out + 8) + weight * third)
-            panel += _PANEL
-    for i in range(size - 1, -1, -1):
-        total = -1.0 * load_quad(x, 4 * i)
-        for j in range(at(last, i), i, -1):
-            total = total + at(upper, i * stride + j) * load_quad(x, 4 * j)
-        store(x, 4 * i, at(floor, i) * total)
-    return True
-
-
-@inline
-def _correlate_residual(
-    gram: np.ndarray,
-    reach: int,
-    support: np.ndarray,
-    ranks: np.ndarray,
-    x: np.ndarray,
+def fill_lane(
+    lines: Lines,
+    lane: int,
+    depth: int,
+    active: np.ndarray,
+    negative: np.ndarray,
     target: np.ndarray,
-    offset: np.ndarray,
-    slope: np.ndarray,
 ) -> None:
-    """Hᵀ(y - H x) as offset + λ slope. `ranks[t]` counts the support's scans up to t."""
-    side = len(gram)
-    for strip in range(side // STRIP):
-        t = strip * STRIP
-        first = at(ranks, t - reach - 1) if t > reach else 0
-        stop = at(ranks, min(t + STRIP - 1 + reach, side - 1))
-        early_offset, late_offset = load(target, t), load(target, t + LANES)
-        early_slope = late_slope = splat(0.0)
-        for i in range(first, stop):
-            row, level, rate = at(support, i) * side + t, at(x, 4 * i), at(x, 4 * i + 1)
-            early, late = load(gram, row), load(gram, row + LANES)
+    """Set up one series' system, padded to `depth` rows."""
+    place = lane
+    for word in range(active.size):
+        left, below = at(active, word), at(negative, word)
+        while left:
+            bit, left = lowest_bit(left), without_lowest_bit(left)
+            put(lines.codes, place, 2 * (word * WORD + bit) + (below >> bit & 1))
+            put(lines.level, place, at(target, word * WORD + bit))
+            place += LANES
+    while place < (depth + 1) * LANES:
+        put(lines.codes, place, 2 * (target.size - 1))
+        put(lines.level, place, 0.0)
+        place += LANES
+
+
+@inline
+def _decode(side: int, depth: int, lines: Lines) -> None:
+    for place in range((depth + 1) * LANES):
+        scan = at(lines.codes, place) >> 1
+        put(lines.scans, place, scan)
+        put(lines.starts, place, scan * side)
+    for place in range((depth + 1) * LANES):
+        code = at(lines.codes, place)
+        put(lines.clock, place, np.int32(code >> 1))
+        put(lines.signs, place, np.int32(1 - 2 * (code & 1)))
+    for i in range(0, (depth + 1) * LANES, LANES):
+        clock, far = load(lines.clock, i), float((i + LANES) * side)
+        store(lines.signs, i, where_greater(clock, side - 1.5, 0.0, load(lines.signs, i)))
+        store(lines.clock, i, where_greater(clock, side - 1.5, far, clock))
+
+
+@inline
+def solve_lines(gram: np.ndarray, reach: int, block: bool, depth: int, lines: Lines) -> int:
+    """Find `level` and `rate`. Return the lanes whose columns are independent, as bits.
+
+    The block model is solved in the basis of segments, where its matrix is banded too.
+    """
+    scans, starts, clock, lower = lines.scans, lines.starts, lines.clock, lines.lower
+    sound, first, filled = -1, 0, 0
+    _decode(len(gram), depth, lines)
+    # A segment ends one scan before the next begins.
+    ahead, apart = (LANES, reach - 0.5) if block else (0, reach + 0.5)
+    for i in range(0, depth * LANES, LANES):
+        earliest = load(clock, i) - apart
+        while first < i and not greater_bits(load(clock, first + ahead), earliest):
+            first += LANES
+        level, rate = load(lines.level, i), load(lines.signs, i)
+        pivot = gather(gram, starts, i, scans, i)
+        floor, edge = _DEPENDENT * pivot, pivot
+        if block:
+            level = level - load(lines.level, i + LANES)
+            rate = rate - load(lines.signs, i + LANES)
+            edge = gather(gram, starts, i, scans, first)
+            edge = edge - gather(gram, starts, i + LANES, scans, first)
+        remainder = splat(0.0)
+        for j in range(first, i, LANES):
+            value = gather(gram, starts, i, scans, j + ahead)
+            if block:
+                following = value - gather(gram, starts, i + LANES, scans, j + LANES)
+                value = where_greater(load(clock, j + LANES), earliest, edge - following, 0.0)
+                edge = following
+            other = at(lines.origins, j // LANES)
+            for m in range(first, j, LANES):
+                value = value - load(lines.row, m) * load(lower, other + m)
+            store(lines.row, j, value)
+            entry = value * load(lines.inverse, j)
+            store(lower, filled + j - first, entry)
+            remainder = remainder + value * entry
+            level, rate = level - entry * load(lines.level, j), rate - entry * load(lines.rate, j)
+        if block:
+            pivot = edge - gather(gram, starts, i, scans, i + LANES)
+            pivot = pivot + gather(gram, starts, i + LANES, scans, i + LANES)
+        pivot = where_greater(load(clock, i), len(gram) - 0.5, 1.0, pivot - remainder)
+        sound &= greater_bits(pivot, floor)
+        store(lines.inverse, i, 1.0 / pivot)
+        store(lines.level, i, level)
+        store(lines.rate, i, rate)
+        put(lines.origins, i // LANES, filled - first)
+        filled += i - first
+    for i in range(0, depth * LANES, LANES):
+        store(lines.level, i, load(lines.level, i) * load(lines.inverse, i))
+        store(lines.rate, i, load(lines.rate, i) * load(lines.inverse, i))
+    for i in range((depth - 1) * LANES, 0, -LANES):
+        level, rate = load(lines.level, i), load(lines.rate, i)
+        origin = at(lines.origins, i // LANES)
+        filled = at(lines.origins, i // LANES - 1) + i - LANES
+        for j in range(i - LANES, filled - origin - 1, -LANES):
+            entry = load(lower, origin + j)
+            store(lines.level, j, load(lines.level, j) - entry * level)
+            store(lines.rate, j, load(lines.rate, j) - entry * rate)
+    for i in range((depth - 1) * LANES if block else 0, 0, -LANES):
+        store(lines.level, i, load(lines.level, i) - load(lines.level, i - LANES))
+        store(lines.rate, i, load(lines.rate, i) - load(lines.rate, i - LANES))
+    for place in range(depth * LANES):
+        put(lines.rough_level, place, at(lines.level, place))
+        put(lines.rough_rate, place, at(lines.rate, place))
+    return sound
+
+
+@inline
+def _count_between(active: np.ndarray, start: int, stop: int) -> int:
+    """The bits from `start`, of which there are at most WORD."""
+    word, shift = start >> 6, start & (WORD - 1)
+    bits = at(active, word) >> shift & ~(-2 << (WORD - 1 - shift))
+    bits |= at(active, word + 1) << 1 << (WORD - 1 - shift)
+    return count_bits(bits & ~(-1 << (stop - start)))
+
+
+@inline
+def screen_residual(
+    gram: np.ndarray, reach: int, lines: Lines, lane: int, active: np.ndarray, target: np.ndarray
+) -> None:
+    """Find one lane's `offset` and `slope`, from a `gram` and `target` in single precision."""
+    side, first, stop = len(gram), lane, lane
+    for t in range(0, min(reach, side), STRIP):
+        stop += LANES * _count_between(active, t, min(t + STRIP, reach))
+    for t in range(0, side, STRIP):
+        if t > reach:
+            first += LANES * _count_between(active, max(t - reach - STRIP, 0), t - reach)
+        if t + reach < side:
+            stop += LANES * _count_between(active, t + reach, t + reach + STRIP)
+        put(lines.spans, 2 * t // STRIP, first)
+        put(lines.spans, 2 * t // STRIP + 1, stop)
+        early_offset, late_offset = load(target, t), load(target, t + SINGLES)
+        early_slope = late_slope = zeros_for(target)
+        for i in range(first, stop, LANES):
+            row = np.int64(at(lines.starts, i)) + t
+            level, rate = at(lines.rough_level, i), at(lines.rough_rate, i)
+            early, late = load(gram, row), load(gram, row + SINGLES)
             early_offset, late_offset = early_offset - level * early, late_offset - level * late
             early_slope, late_slope = early_slope + rate * early, late_slope + rate * late
-        store(offset, t, early_offset)
-        store(offset, t + LANES, late_offset)
-        store(slope, t, early_slope)
-        store(slope, t + LANES, late_slope)
+        store(lines.offset, t, early_offset)
+        store(lines.offset, t + SINGLES, late_offset)
+        store(lines.slope, t, early_slope)
+        store(lines.slope, t + SINGLES, late_slope)
 
 
 @inline
-def solve_lines(
-    gram: np.ndarray,
-    reach: int,
-    block: bool,
-    target: np.ndarray,
-    signs: np.ndarray,
-    support: np.ndarray,
-    x: np.ndarray,
-    offset: np.ndarray,
-    slope: np.ndarray,
-    scratch: tuple[np.ndarray, ...],
-) -> int:
-    """Return the support's size, or -1 if its columns are dependent.
-
-    The coefficient at scan `support[i]` is x[i, 0] - λ x[i, 1], and Hᵀ(y - H x) is offset + λ
-    slope. `support` needs 16 places more than there are scans.
-    """
-    upper, last, ranks, floor = scratch
-    side, stride, size = len(gram), upper.shape[1], 0
-    for t in range(side):
-        put(support, size, t)
-        size += at(signs, t) != 0
-        put(ranks, t, size)
-    for i in range(size, size + _PANEL + 4):
-        put(support, i, side - 1)
-    for i in range(size):
-        time, following = at(support, i), at(support, i + 1)
-        level, sign, end = at(target, time), float(at(signs, time)), time
-        if block:
-            level, sign = level - at(target, following), sign - at(signs, following)
-            end = following - 1
-        store(x, 4 * i, quad(level, sign, 0.0, 0.0))
-        put(last, i, at(ranks, min(end + reach, side - 1)) - 1)
-        put(floor, i, _DEPENDENT * at(gram, time * (side + 1)))
-    _gather(gram, block, support, size, last, upper, stride)
-    if not _eliminate(size, last, upper, stride, floor, x):
-        return -1
-    if block:
-        for i in range(size - 1, 0, -1):
-            store(x, 4 * i, load_quad(x, 4 * i) - load_quad(x, 4 * i - 4))
-    _correlate_residual(gram, side if block else reach, support, ranks, x, target, offset, slope)
-    return size
+def exact_line(gram: np.ndarray, lines: Lines, target: np.ndarray, t: int) -> tuple[float, float]:
+    """The offset and slope at one scan of the lane that was screened last."""
+    offset, slope, strip = at(target, t), 0.0, 2 * (t // STRIP)
+    for i in range(at(lines.spans, strip), at(lines.spans, strip + 1), LANES):
+        entry = at(gram, t * len(gram) + np.int64(at(lines.scans, i)))
+        offset, slope = offset - at(lines.level, i) * entry, slope + at(lines.rate, i) * entry
+    return offset, slope
