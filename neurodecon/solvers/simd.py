@@ -41,10 +41,17 @@ class _LanesModel(models.PrimitiveModel):
 _DOUBLES = _Lanes(types.float64)
 
 
-def aligned_zeros(size: int, dtype: Any = float) -> np.ndarray:
+def _aligned(spare: np.ndarray, size: int) -> np.ndarray:
     """Values whose vectors do not straddle cache lines."""
-    spare = np.zeros(size + 2 * LANES, dtype)
     return spare[-spare.ctypes.data % (8 * LANES) // spare.itemsize :][:size]
+
+
+def aligned_zeros(size: int, dtype: Any = float) -> np.ndarray:
+    return _aligned(np.zeros(size + 2 * LANES, dtype), size)
+
+
+def aligned_empty(size: int, dtype: Any = float) -> np.ndarray:
+    return _aligned(np.empty(size + 2 * LANES, dtype), size)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int = 1) -> Any:

@@ -14,14 +14,16 @@ import numpy as np
 
 from neurodecon.hrf.design import Design
 from neurodecon.solvers.compiled import inline, kernel
-from neurodecon.solvers.lasso.banded import overlap_reach
 from neurodecon.solvers.lasso.support_lines import (
     SINGLES,
     STRIP,
     WORD,
+    Gram,
     Lines,
     exact_line,
     fill_lane,
+    packed_gram,
+    rough,
     screen_residual,
     solve_lines,
     workspace,
@@ -59,11 +61,7 @@ class GridSolution(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    gram: np.ndarray
-    rough_gram: np.ndarray  # in single precision
-    largest_entry: float
-    reach: int
-    block: bool
+    gram: Gram
     positive: bool
     neighbourhood: int
     guesses: int
@@ -134,10 +132,10 @@ def _entering(
 
     Single precision clears those that lie inside the bound by more than its error can be.
     """
-    limit, side, n_terms = lam * _SLACK, len(problem.gram), at(search.sizes, v)
-    n_terms = n_terms if problem.block else min(n_terms, 2 * problem.reach + 1)
+    limit, side, n_terms = lam * _SLACK, problem.gram.side, at(search.sizes, v)
+    n_terms = n_terms if problem.gram.block else min(n_terms, 2 * problem.gram.reach + 1)
     mass = at(search.survey, _LEVELS + lane) + lam * at(search.survey, _RATES + lane)
-    terms = at(search.peaks, v) + (problem.largest_entry + _UNDERFLOW) * (mass + _UNDERFLOW)
+    terms = at(search.peaks, v) + (problem.gram.largest + _UNDERFLOW) * (mass + _UNDERFLOW)
     safe = lam - (n_terms + 8) * _ROUNDING * (terms + lam) - _UNDERFLOW
     for start in range(0, side, STRIP):
         clear = at(search.signs[v], start >> 6) >> (start & WORD - 1)
@@ -207,8 +205,7 @@ def _advance(
     signs, n_stages = search.signs[v], problem.remaining.size
     began, attempt = at(search.stages, v), at(search.attempts, v)
     guesses, limit = problem.guesses, problem.guesses + problem.steps
-    reach = len(problem.gram) if problem.block else problem.reach
-    screen_residual(problem.rough_gram, reach, lines, lane, signs[0], search.rough_targets[v])
+    screen_residual(problem.gram, lines, lane, signs[0], search.rough_targets[v])
     stage, count, lam = began, 0, 0.0
     while stage < n_stages:
         lam = at(problem.fractions, stage) * at(search.scales, v)
@@ -236,7 +233,7 @@ def _advance(
         count = 0
         for word in range(signs.size // 2):
             put(signs, word, at(signs, signs.size // 2 + word))
-    _guess(search, v, count, problem.neighbourhood if attempt < guesses else len(problem.gram))
+    _guess(search, v, count, problem.neighbourhood if attempt < guesses else problem.gram.side)
 
 
 @inline
@@ -272,7 +269,7 @@ def _pivot(
                 stage, scale = at(search.stages, v), at(search.scales, v)
                 put(search.survey, _NOW + lane, at(problem.fractions, stage) * scale)
                 put(search.survey, _NEXT + lane, at(problem.fractions, stage + 1) * scale)
-            sound = solve_lines(problem.gram, problem.reach, problem.block, depth, lines)
+            sound = solve_lines(problem.gram, depth, lines)
             _survey(lines, depth, search.survey)
             for lane in range(last + 1 - first):
                 _advance(problem, search, order[first + lane], lines, lane, sound >> lane & 1 == 1)
@@ -285,13 +282,6 @@ def _as_bits(flags: np.ndarray, n_words: int) -> np.ndarray:
     return packed.view("<i8")
 
 
-def _rough(values: np.ndarray) -> np.ndarray:
-    rough = aligned_zeros(values.size, np.float32).reshape(values.shape)
-    with np.errstate(over="ignore"):  # what is infinite is never cleared
-        rough[:] = values
-    return rough
-
-
 class Pivoting:
     """Solves ½‖y - H x‖² + λ‖x‖₁ for many series with one design. Threads may share it."""
 
@@ -302,13 +292,9 @@ class Pivoting:
         max_steps: int | None = None,
         guesses: int = _GUESSES,
     ) -> None:
-        self._design, self._positive, self._guesses = design, positive, guesses
+        self._positive, self._guesses = positive, guesses
         self._steps = max_steps or _STEPS_PER_SCAN * design.n_scans
-        side = (design.n_scans // STRIP + 1) * STRIP
-        self._gram = aligned_zeros(side * side).reshape(side, side)
-        self._gram[: design.n_scans, : design.n_scans] = design.gram
-        self._rough_gram = _rough(self._gram)
-        self._reach = overlap_reach(design)
+        self._gram = packed_gram(design)
         height = np.abs(design.hrf)
         self._neighbourhood = int(np.count_nonzero(height > height.max() / 2))
 
@@ -323,7 +309,7 @@ class Pivoting:
 
         `correlations` is Hᵀy, (scans, series). The signs of `start` are the first guess.
         """
-        design, side = self._design, len(self._gram)
+        side = self._gram.side
         n_scans, n_series = correlations.shape
         # A spare word lets bits be read across the end of the last.
         n_words = side // WORD + 2
@@ -338,10 +324,6 @@ class Pivoting:
         converged = np.ones(n_series, bool)
         problem = _Problem(
             gram=self._gram,
-            rough_gram=self._rough_gram,
-            largest_entry=float(self._gram.diagonal().max()),
-            reach=self._reach,
-            block=bool(design.block),
             positive=bool(self._positive),
             neighbourhood=self._neighbourhood,
             guesses=self._guesses,
@@ -351,7 +333,7 @@ class Pivoting:
         )
         search = _Search(
             targets=targets,
-            rough_targets=_rough(targets),
+            rough_targets=rough(targets),
             peaks=np.abs(correlations).max(axis=0).astype(float),
             scales=np.array(scales, dtype=float),
             signs=signs,
@@ -366,5 +348,5 @@ class Pivoting:
             falls=np.zeros(side + 1, np.int64),
             survey=np.zeros(4 * LANES),
         )
-        _pivot(problem, search, workspace(side, self._reach), np.zeros(side + 1, np.int64), order)
+        _pivot(problem, search, workspace(self._gram), np.zeros(side + 1, np.int64), order)
         return GridSolution(coef.T, selected.T, converged)

@@ -15,7 +15,8 @@ from neurodecon.solvers.lasso.pivoting import Pivoting
 JOINT_STABILITY_TOLERANCE = 1e-4
 _HIGHEST, _LOWEST = 0.95, 0.05
 _FEWEST_SCANS = 3
-_NARROWEST, _WIDEST = 64, 256  # series per task
+# A task should stay in the cache, and still have enough series to match their supports by size.
+_TASK_VALUES, _FEWEST_SERIES = 32_000, 64
 
 
 @dataclass(frozen=True)
@@ -100,8 +101,8 @@ class Tally:
             self.selected[:, part] += found.selected
             self.converged[part] &= found.converged
 
-        n_series = self.converged.size
-        thread_map(add, blocks(n_series, min(_WIDEST, max(_NARROWEST, n_series // 4))), n_jobs)
+        width = max(_FEWEST_SERIES, _TASK_VALUES // surrogate.n_scans // 32 * 32)
+        thread_map(add, blocks(self.converged.size, width), n_jobs)
 
     def _add_together(
         self, surrogate: Design, n_jobs: int | None, on_step: Callable[[], None] | None

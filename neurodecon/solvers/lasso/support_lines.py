@@ -11,9 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurodecon.hrf.design import Design
 from neurodecon.solvers.compiled import inline
+from neurodecon.solvers.lasso.banded import overlap_reach
 from neurodecon.solvers.simd import (
     LANES,
+    aligned_empty,
     aligned_zeros,
     at,
     count_bits,
@@ -34,6 +37,44 @@ _DEPENDENT = 1e-12
 SINGLES = 2 * LANES
 STRIP = 2 * SINGLES
 WORD = 64
+
+
+class Gram(NamedTuple):
+    """G[s, t] is element `s * pitch + t`, as far from the diagonal as a strip may reach.
+
+    The spike model's rows overlap, so that they leave out their zeros and stay in the cache.
+    """
+
+    exact: np.ndarray
+    rough: np.ndarray  # in single precision
+    largest: float
+    side: int
+    pitch: int
+    reach: int
+    block: bool
+
+
+def rough(values: np.ndarray) -> np.ndarray:
+    singles = aligned_zeros(values.size, np.float32).reshape(values.shape)
+    with np.errstate(over="ignore"):  # screening clears nothing that is infinite
+        singles[:] = values
+    return singles
+
+
+def packed_gram(design: Design) -> Gram:
+    n_scans, reach = design.n_scans, overlap_reach(design)
+    side = (n_scans // STRIP + 1) * STRIP
+    pitch = side if design.block else min(side, (2 * reach // SINGLES + 3) * SINGLES)
+    exact = aligned_zeros(side * (pitch + 1))
+    if pitch == side:
+        exact.reshape(-1, side)[:n_scans, :n_scans] = design.gram
+    else:
+        for lag in range(reach + 1):
+            diagonal = design.gram.diagonal(lag)
+            for first in (lag, lag * pitch):
+                exact[first :: pitch + 1][: diagonal.size] = diagonal
+    largest = float(design.gram.diagonal().max())
+    return Gram(exact, rough(exact), largest, side, pitch, reach, bool(design.block))
 
 
 class Lines(NamedTuple):
@@ -58,12 +99,16 @@ class Lines(NamedTuple):
     spans: np.ndarray  # per strip, the part of the support that reaches it
 
 
-def workspace(side: int, reach: int) -> Lines:
-    """For a padded Gram matrix of this side."""
+def workspace(gram: Gram) -> Lines:
+    side = gram.side
     size = (side + 1) * LANES
     kinds = [np.uint32, np.uint32, np.int32, *[float] * 4, np.float32, np.float32, float]
     arrays = [aligned_zeros(size, kind) for kind in kinds]
-    arrays += [aligned_zeros(size * (reach + 2)), aligned_zeros(size), np.zeros(side, np.int64)]
+    arrays += [
+        aligned_empty(size * (gram.reach + 2)),
+        aligned_zeros(size),
+        np.zeros(side, np.int64),
+    ]
     arrays += [aligned_zeros(side, np.float32) for _ in range(2)]
     return Lines._make([*arrays, np.zeros(2 * side // STRIP, np.int64)])
 
@@ -93,11 +138,11 @@ def fill_lane(
 
 
 @inline
-def _decode(side: int, depth: int, lines: Lines) -> None:
+def _decode(side: int, pitch: int, depth: int, lines: Lines) -> None:
     for place in range((depth + 1) * LANES):
         scan = at(lines.codes, place) >> 1
         put(lines.scans, place, scan)
-        put(lines.starts, place, scan * side)
+        put(lines.starts, place, scan * pitch)
     for place in range((depth + 1) * LANES):
         code = at(lines.codes, place)
         put(lines.clock, place, np.int32(code >> 1))
@@ -109,14 +154,15 @@ def _decode(side: int, depth: int, lines: Lines) -> None:
 
 
 @inline
-def solve_lines(gram: np.ndarray, reach: int, block: bool, depth: int, lines: Lines) -> int:
+def solve_lines(packed: Gram, depth: int, lines: Lines) -> int:
     """Find `level` and `rate`. Return the lanes whose columns are independent, as bits.
 
     The block model is solved in the basis of segments, where its matrix is banded too.
     """
     scans, starts, clock, lower = lines.scans, lines.starts, lines.clock, lines.lower
     sound, first, filled = -1, 0, 0
-    _decode(len(gram), depth, lines)
+    gram, reach, block = packed.exact, packed.reach, packed.block
+    _decode(packed.side, packed.pitch, depth, lines)
     # A segment ends one scan before the next begins.
     ahead, apart = (LANES, reach - 0.5) if block else (0, reach + 0.5)
     for i in range(0, depth * LANES, LANES):
@@ -136,8 +182,8 @@ def solve_lines(gram: np.ndarray, reach: int, block: bool, depth: int, lines: Li
             value = gather(gram, starts, i, scans, j + ahead)
             if block:
                 following = value - gather(gram, starts, i + LANES, scans, j + LANES)
-                value = where_greater(load(clock, j + LANES), earliest, edge - following, 0.0)
-                edge = following
+                value, edge = edge - following, following
+            value = where_greater(load(clock, j + ahead), earliest, value, 0.0)
             other = at(lines.origins, j // LANES)
             for m in range(first, j, LANES):
                 value = value - load(lines.row, m) * load(lower, other + m)
@@ -149,7 +195,7 @@ def solve_lines(gram: np.ndarray, reach: int, block: bool, depth: int, lines: Li
         if block:
             pivot = edge - gather(gram, starts, i, scans, i + LANES)
             pivot = pivot + gather(gram, starts, i + LANES, scans, i + LANES)
-        pivot = where_greater(load(clock, i), len(gram) - 0.5, 1.0, pivot - remainder)
+        pivot = where_greater(load(clock, i), packed.side - 0.5, 1.0, pivot - remainder)
         sound &= greater_bits(pivot, floor)
         store(lines.inverse, i, 1.0 / pivot)
         store(lines.level, i, level)
@@ -187,10 +233,11 @@ def _count_between(active: np.ndarray, start: int, stop: int) -> int:
 
 @inline
 def screen_residual(
-    gram: np.ndarray, reach: int, lines: Lines, lane: int, active: np.ndarray, target: np.ndarray
+    packed: Gram, lines: Lines, lane: int, active: np.ndarray, target: np.ndarray
 ) -> None:
-    """Find one lane's `offset` and `slope`, from a `gram` and `target` in single precision."""
-    side, first, stop = len(gram), lane, lane
+    """Find one lane's `offset` and `slope`, from a `target` in single precision."""
+    gram, side, first, stop = packed.rough, packed.side, lane, lane
+    reach = side if packed.block else packed.reach
     for t in range(0, min(reach, side), STRIP):
         stop += LANES * _count_between(active, t, min(t + STRIP, reach))
     for t in range(0, side, STRIP):
@@ -215,10 +262,12 @@ def screen_residual(
 
 
 @inline
-def exact_line(gram: np.ndarray, lines: Lines, target: np.ndarray, t: int) -> tuple[float, float]:
+def exact_line(gram: Gram, lines: Lines, target: np.ndarray, t: int) -> tuple[float, float]:
     """The offset and slope at one scan of the lane that was screened last."""
     offset, slope, strip = at(target, t), 0.0, 2 * (t // STRIP)
-    for i in range(at(lines.spans, strip), at(lines.spans, strip + 1), LANES):
-        entry = at(gram, t * len(gram) + np.int64(at(lines.scans, i)))
+    i, stop = at(lines.spans, strip), at(lines.spans, strip + 1)
+    while i < stop:  # too short to be worth the vectorised form of a for loop
+        entry = at(gram.exact, t * gram.pitch + np.int64(at(lines.scans, i)))
         offset, slope = offset - at(lines.level, i) * entry, slope + at(lines.rate, i) * entry
+        i += LANES
     return offset, slope
