@@ -54,9 +54,9 @@ def aligned_empty(size: int, dtype: Any = float) -> np.ndarray:
     return _aligned(np.empty(size + 2 * LANES, dtype), size)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int = 1) -> Any:
-    """Of `count` elements from `index` on."""
-    array = context.make_array(kind)(context, builder, array)
+def _address(context: Any, builder: Any, kind: Any, place: Any, count: int = 1) -> Any:
+    """Of `count` elements, from a `place` that starts with the array and the first index."""
+    array, index = context.make_array(kind)(context, builder, place[0]), place[1]
     if context.enable_boundscheck:
         for end in (index, builder.add(index, index.type(count - 1))):
             cgutils.do_boundscheck(context, builder, end, array.nitems)
@@ -84,8 +84,8 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: _Lanes) ->
 
 def _common(*kinds: Any) -> _Lanes | None:
     """The one type of vector among operands that are otherwise numbers."""
-    others = {kind for kind in kinds if not isinstance(kind, types.Float)}
-    return next(iter(others)) if len(others) == 1 and isinstance(*others, _Lanes) else None
+    others = list({kind for kind in kinds if not isinstance(kind, types.Float)})
+    return others[0] if len(others) == 1 and isinstance(others[0], _Lanes) else None
 
 
 def _operands(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -97,7 +97,7 @@ def _operands(context: Any, builder: Any, signature: Any, arguments: Any) -> lis
 @intrinsic
 def _at(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments))
+        return builder.load(_address(context, builder, array, arguments))
 
     return (array.dtype(array, types.intp), build) if _is_flat(array) else None
 
@@ -105,7 +105,7 @@ def _at(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def _put(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]))
+        builder.store(arguments[2], _address(context, builder, array, arguments))
 
     return (types.void(array, types.intp, array.dtype), build) if _is_flat(array) else None
 
@@ -114,7 +114,7 @@ def _put(typing: Any, array: Any, index: Any, value: Any) -> Any:
 def _load(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         width = signature.return_type.width
-        return builder.load(_address(context, builder, array, *arguments, width), align=4)
+        return builder.load(_address(context, builder, array, arguments, width), align=4)
 
     return (_Lanes(array.dtype)(array, types.intp), build) if _is_real(array) else None
 
@@ -122,7 +122,7 @@ def _load(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def _store(typing: Any, array: Any, index: Any, values: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, array, *arguments[:2], values.width)
+        address = _address(context, builder, array, arguments, values.width)
         builder.store(arguments[2], address, align=4)
 
     fits = _is_real(array) and values == _Lanes(array.dtype)
@@ -130,16 +130,28 @@ def _store(typing: Any, array: Any, index: Any, values: Any) -> Any:
 
 
 @intrinsic
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_INDEX] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # to read, data, outer cache
+
+    return (types.void(array, types.intp), build) if _is_flat(array) else None
+
+
+@intrinsic
 def _gather(typing: Any, array: Any, rows: Any, row: Any, columns: Any, column: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         starts, offsets = (
-            builder.load(_address(context, builder, kind, *arguments[k : k + 2], LANES), align=4)
+            builder.load(_address(context, builder, kind, arguments[k:], LANES), align=4)
             for kind, k in ((rows, 1), (columns, 3))
         )
         places, vector = builder.add(starts, offsets), _vector(_DOUBLES)(None)
         for lane in map(_INDEX, range(LANES)):
             place = builder.zext(builder.extract_element(places, lane), _WORD)
-            value = builder.load(_address(context, builder, array, arguments[0], place))
+            value = builder.load(_address(context, builder, array, (arguments[0], place)))
             vector = builder.insert_element(vector, value, lane)
         return vector
 
@@ -247,6 +259,7 @@ at: Callable[[Any, int], Any] = _at
 put: Callable[[Any, int, Any], None] = _put
 load: Callable[[Any, int], Any] = _load
 store: Callable[[Any, int, Any], None] = _store
+prefetch: Callable[[Any, int], None] = _prefetch  # only a hint, so any index will do
 # gather(array, rows, i, columns, j) holds array[rows[i + k] + columns[j + k]] in lane k.
 gather: Callable[[Any, Any, int, Any, int], Any] = _gather
 splat: Callable[[float], Any] = _splat

@@ -9,46 +9,6 @@ from neurodecon.solvers.compiled import kernel
 
 
 @kernel
-def shrink_row(
-    row: np.ndarray, l1: float, l2: float, costs: np.ndarray, positive: bool, out: np.ndarray
-) -> None:
-    """Write the proximal point of `row` to `out`."""
-    floor = 0.0 if positive else -np.inf
-    energy = 0.0
-    if costs.size == 0:
-        for v in range(row.size):
-            value = max(row[v] - min(max(row[v], -l1), l1), floor)
-            out[v] = value
-            energy += value * value
-        factor = 1.0 - l2 / np.sqrt(energy) if energy > l2 * l2 else 0.0
-        for v in range(row.size):
-            out[v] *= factor
-        return
-    for v in range(row.size):
-        out[v] = max(row[v] - min(max(row[v], -l1 * costs[v]), l1 * costs[v]), floor)
-        energy += (out[v] / costs[v]) ** 2
-    if energy <= l2 * l2:
-        out[:] = 0.0
-        return
-    if l2 == 0:
-        return
-    # The result's weighted norm solves a secular equation; Newton rises to it monotonically.
-    norm = 0.0
-    for _ in range(100):
-        total, derivative = 0.0, 0.0
-        for v in range(row.size):
-            inverse = 1.0 / (norm + l2 * costs[v] ** 2)
-            term = (out[v] * costs[v] * inverse) ** 2
-            total += term
-            derivative += term * inverse
-        norm += (np.sqrt(total) - 1.0) * total / derivative
-        if total - 1.0 < 1e-9:
-            break
-    for v in range(row.size):
-        out[v] *= norm / (norm + l2 * costs[v] ** 2)
-
-
-@kernel
 def row_penalty(row: np.ndarray, l1: float, l2: float, costs: np.ndarray) -> float:
     absolute, energy = 0.0, 0.0
     for v in range(row.size):

@@ -9,7 +9,7 @@ from neurodecon.errors import InputError, check_choice
 from neurodecon.hrf.design import Design
 from neurodecon.parallel import blocks, thread_map
 from neurodecon.solvers.lasso.homotopy import PathSolution, follow_path
-from neurodecon.solvers.lasso.joint import JointSolution, solve_joint
+from neurodecon.solvers.lasso.joint import JointSolution, Snapshot, solve_joint
 from neurodecon.solvers.lasso.refit import refit_support
 from neurodecon.solvers.noise import wavelet_noise
 
@@ -143,6 +143,8 @@ def solve_together(
     weights: np.ndarray | None = None,
     n_jobs: int | None = 1,
     on_check: Callable[[int, float], None] | None = None,
+    resumed: Snapshot | None = None,
+    on_snapshot: Callable[[Snapshot], None] | None = None,
 ) -> tuple[JointSolution, float]:
     """Solve all series jointly, before any debiasing; return the solution and its λ."""
     lam = joint_lambda(design, data, settings, n_jobs)
@@ -157,6 +159,8 @@ def solve_together(
         max_iter=settings.max_iter,
         n_jobs=n_jobs,
         on_check=on_check,
+        resumed=resumed,
+        on_snapshot=on_snapshot,
     )
     return solution, lam
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from neurodecon.errors import InputError
 from neurodecon.hrf.design import Design
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
-from neurodecon.solvers.lasso.joint import solve_joint
+from neurodecon.solvers.lasso.joint import JOINT_ITERATIONS, JointFit
 from neurodecon.solvers.lasso.pivoting import Pivoting
 
 JOINT_STABILITY_TOLERANCE = 1e-4
 _HIGHEST, _LOWEST = 0.95, 0.05
 _FEWEST_SCANS = 3
+# Single precision reaches the default gap, and is left if a λ takes longer than this all the same.
+_SINGLE_ITERATIONS = 1000
 # A task should stay in the cache, and still have enough series to match their supports by size.
 _TASK_VALUES, _FEWEST_SERIES = 32_000, 64
 
@@ -108,27 +111,26 @@ class Tally:
         self, surrogate: Design, n_jobs: int | None, on_step: Callable[[], None] | None
     ) -> None:
         """Each series is divided by its own ‖Hᵀy‖∞, so that one λ serves all."""
-        settings, scaled = self._settings, np.empty_like(self._data)
-
-        def scale(part: slice) -> None:
-            largest = np.abs(surrogate.correlate(self._data[:, part].astype(float))).max(axis=0)
-            scaled[:, part] = self._data[:, part] / np.where(largest > 0, largest, 1.0)
-
-        thread_map(scale, blocks(self.converged.size, 1024), n_jobs)
-        solution = None
-        for fraction in settings.fractions:
-            solution = solve_joint(
-                surrogate,
-                scaled,
-                fraction,
-                settings.group,
-                tol=settings.tol or JOINT_STABILITY_TOLERANCE,
-                max_iter=settings.max_iter,
-                n_jobs=n_jobs,
-                start=solution,
+        settings, fractions = self._settings, self._settings.fractions.tolist()
+        tol = settings.tol or JOINT_STABILITY_TOLERANCE
+        max_iter = settings.max_iter or JOINT_ITERATIONS
+        begin = partial(
+            JointFit, surrogate, self._data, group=settings.group, relative=True, n_jobs=n_jobs
+        )
+        is_single = tol >= JOINT_STABILITY_TOLERANCE
+        fit = begin(fractions[0], dtype=np.float32 if is_single else float)
+        for fraction in fractions:
+            if fraction != fit.lam:
+                fit.move_to(fraction)
+            gap, n_iter = fit.solve(
+                tol, min(max_iter, _SINGLE_ITERATIONS) if is_single else max_iter
             )
-            np.add(self.selected, fraction, out=self.selected, where=solution.coef != 0)
-            self.converged &= solution.converged
+            if is_single and not gap <= tol and n_iter < max_iter:
+                del fit
+                fit, is_single = begin(fraction), False
+                gap = fit.solve(tol, max_iter)[0]
+            fit.count_support(self.selected, fraction)
+            self.converged &= gap <= tol
             if on_step:
                 on_step()
 

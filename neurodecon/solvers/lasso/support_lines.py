@@ -250,7 +250,7 @@ def screen_residual(
         early_offset, late_offset = load(target, t), load(target, t + SINGLES)
         early_slope = late_slope = zeros_for(target)
         for i in range(first, stop, LANES):
-            row = np.int64(at(lines.starts, i)) + t
+            row = at(lines.starts, i) + t
             level, rate = at(lines.rough_level, i), at(lines.rough_rate, i)
             early, late = load(gram, row), load(gram, row + SINGLES)
             early_offset, late_offset = early_offset - level * early, late_offset - level * late
@@ -267,7 +267,7 @@ def exact_line(gram: Gram, lines: Lines, target: np.ndarray, t: int) -> tuple[fl
     offset, slope, strip = at(target, t), 0.0, 2 * (t // STRIP)
     i, stop = at(lines.spans, strip), at(lines.spans, strip + 1)
     while i < stop:  # too short to be worth the vectorised form of a for loop
-        entry = at(gram.exact, t * gram.pitch + np.int64(at(lines.scans, i)))
+        entry = at(gram.exact, t * gram.pitch + at(lines.scans, i))
         offset, slope = offset - at(lines.level, i) * entry, slope + at(lines.rate, i) * entry
         i += LANES
     return offset, slope

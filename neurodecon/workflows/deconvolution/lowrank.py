@@ -1,11 +1,9 @@
 """The `lowrank` command."""
 
 import logging
-import time
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -17,7 +15,6 @@ from neurodecon.engine.settings import Options, Preparation, Selection
 from neurodecon.errors import InputError
 from neurodecon.hrf.design import cached_design
 from neurodecon.io.bids.confounds import STRATEGIES, check_row_count, select_confounds
-from neurodecon.io.derivatives.tree import publish
 from neurodecon.io.formats.tables import read_table
 from neurodecon.reports.page import Report
 from neurodecon.solvers.lasso.evidence import ARTEFACTS, DRIFT, RHYTHM, Yardstick
@@ -30,6 +27,7 @@ from neurodecon.solvers.lasso.lowrank import (
 )
 from neurodecon.solvers.lasso.spectrum import LowRank
 from neurodecon.workflows.deconvolution import lowrank_results as results
+from neurodecon.workflows.deconvolution.checkpoint import Checkpoint
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
 from neurodecon.workflows.deconvolution.illustration import illustrate_estimate
 from neurodecon.workflows.deconvolution.job import chunked_plan, estimate_outputs, write_fits
@@ -43,7 +41,6 @@ _CONFOUNDS = (
     *(name + suffix for name in STRATEGIES["motion"] for suffix in ("", "_derivative1")),
     *("white_matter", "csf"),
 )
-_CHECKPOINT_SECONDS = 5.0
 _EVIDENCE_BYTES = 250e6  # the atoms of the longest stretch on which a drive is judged
 _LARGE_SHARE = 0.1
 
@@ -95,26 +92,6 @@ class _Cleaned(Bold):
 
     def columns(self, columns: slice | np.ndarray) -> np.ndarray:
         return super().columns(columns) - self.low_rank.columns(columns)
-
-
-class _Checkpoint:
-    """The nuclear-norm fit's latest L, from which S follows."""
-
-    def __init__(self, folder: Path) -> None:
-        self._path, self._saved = folder / "low-rank.npz", -np.inf
-
-    def read(self) -> LowRank | None:
-        if not self._path.exists():
-            return None
-        with np.load(self._path) as stored:
-            return LowRank(stored["courses"], stored["loadings"])
-
-    def save(self, low_rank: LowRank) -> None:
-        if time.monotonic() > self._saved + _CHECKPOINT_SECONDS:
-            unfinished = self._path.with_suffix(".part.npz")
-            np.savez(unfinished, courses=low_rank.courses, loadings=low_rank.loadings)
-            publish(unfinished, self._path)
-            self._saved = time.monotonic()
 
 
 @dataclass
@@ -189,14 +166,16 @@ class LowRankJob(SparseJob):
         self, context: Context, bold: Bold, yardstick: Yardstick, weights: np.ndarray | None
     ) -> tuple[Separation, Arrays]:
         """L and S under the nuclear norm."""
-        data, checkpoint = bold.matrix(n_jobs=context.n_jobs), _Checkpoint(context.checkpoints)
-        if start := checkpoint.read():
+        data, checkpoint = bold.matrix(n_jobs=context.n_jobs), Checkpoint(context, "low-rank")
+        if saved := checkpoint.read():  # L, from which S follows
             log.info("%s: resuming from the low-rank part that was reached.", context.name)
         with gap_progress(context.name, self.settings.tol) as on_check:
             solution = solve_lowrank(
                 *(yardstick.design, data, self.settings, weights, context.n_jobs, on_check),
-                start=start,
-                on_step=checkpoint.save,
+                start=LowRank(**saved) if saved else None,
+                on_step=lambda reached: checkpoint.save(
+                    {"courses": reached.courses, "loadings": reached.loadings}
+                ),
             )
         context.writer.metadata |= {"DualityGap": solution.gap, "Iterations": solution.n_iter}
         if not solution.converged:

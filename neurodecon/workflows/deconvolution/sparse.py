@@ -18,6 +18,7 @@ from neurodecon.errors import InputError
 from neurodecon.hrf.design import cached_design
 from neurodecon.io.formats.recordings import read_map
 from neurodecon.reports.page import Report
+from neurodecon.solvers.lasso.joint import Snapshot
 from neurodecon.solvers.lasso.sparse import (
     SparseSettings,
     check_weights,
@@ -26,6 +27,7 @@ from neurodecon.solvers.lasso.sparse import (
     solve_voxels,
 )
 from neurodecon.workflows.deconvolution.adaptive import make_adaptive_jobs
+from neurodecon.workflows.deconvolution.checkpoint import Checkpoint
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
 from neurodecon.workflows.deconvolution.illustration import illustrate_estimate
 from neurodecon.workflows.deconvolution.job import (
@@ -163,9 +165,16 @@ class SparseJob(DeconvolutionJob):
     ) -> Arrays:
         design = cached_design(hrf, bold.n_scans, bold.echo_times, self.block, bold.kept)
         data = bold.matrix(n_jobs=context.n_jobs)
+        checkpoint = Checkpoint(context, "joint")
+        if saved := checkpoint.read():
+            log.info(
+                "%s: resuming the joint fit after %d iterations.", context.name, saved["n_iter"]
+            )
         with gap_progress(context.name, self.settings.tol) as on_check:
             joint, lam = solve_together(
-                design, data, self.settings, weights, context.n_jobs, on_check
+                *(design, data, self.settings, weights, context.n_jobs, on_check),
+                resumed=Snapshot(**saved) if saved else None,
+                on_snapshot=lambda reached: checkpoint.save(reached._asdict(), reached.is_last),
             )
         context.writer.metadata |= {"DualityGap": joint.gap, "Iterations": joint.n_iter}
         if not joint.converged:

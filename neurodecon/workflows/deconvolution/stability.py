@@ -5,7 +5,6 @@ import math
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 
@@ -24,11 +23,11 @@ from neurodecon.engine.job import Context, Job, Plan, Pool
 from neurodecon.engine.progress import progress
 from neurodecon.engine.settings import Options, Preparation, Selection
 from neurodecon.hrf.design import cached_design
-from neurodecon.io.derivatives.tree import publish
 from neurodecon.io.scratch import TILE_WIDTH
 from neurodecon.reports import stability as figures
 from neurodecon.reports.page import Report
 from neurodecon.solvers.lasso.stability import StabilitySettings, Tally, stability_auc
+from neurodecon.workflows.deconvolution.checkpoint import Checkpoint
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
 from neurodecon.workflows.deconvolution.job import DeconvolutionJob, chunked_plan, write_fits
 
@@ -92,7 +91,7 @@ class StabilityJob(DeconvolutionJob):
     def plan(self, acquisition: Acquisition) -> Plan:
         n_scans = acquisition.timing.n_frames
         self.settings.subsample_size(int(np.count_nonzero(~acquisition.censored)))
-        joint_bytes = acquisition.n_series * (8 * acquisition.n_rows + 58 * n_scans)
+        joint_bytes = acquisition.n_series * (4 * acquisition.n_rows + 36 * n_scans)
         outputs = ["auc", "peak_auc", "status", "mask"]
         plan = chunked_plan(acquisition, outputs, joint_bytes if self.settings.group > 0 else 0)
         # Each thread builds the matrices of its current surrogate.
@@ -136,26 +135,17 @@ class StabilityJob(DeconvolutionJob):
         """Count the surrogates, saving the sum after each so that a rerun resumes."""
         design = cached_design(hrf, bold.n_scans, bold.echo_times, self.block)
         tally = Tally(design, bold.matrix(n_jobs=context.n_jobs), self.settings)
-        saved, unfinished = context.checkpoints / "tally.npz", context.scratch / "tally.npz"
-        if saved.exists():
-            try:
-                with np.load(saved) as earlier:
-                    state = earlier["selected"], earlier["converged"], int(earlier["n_done"])
-                tally.selected, tally.converged, tally.n_done = state
-                log.info("%s: resuming after %d surrogates.", context.name, tally.n_done)
-            except (BadZipFile, EOFError, ValueError):
-                log.info("%s: the saved surrogates are damaged; starting again.", context.name)
+        checkpoint = Checkpoint(context, "tally")
+        if saved := checkpoint.read():
+            tally.selected, tally.converged = saved["selected"], saved["converged"]
+            tally.n_done = int(saved["n_done"])
+            log.info("%s: resuming after %d surrogates.", context.name, tally.n_done)
         remaining = subsamples[tally.n_done :]
         with progress(context.name, len(remaining) * self.settings.n_lambdas) as advance:
             for scans in remaining:
                 tally.add(scans, context.n_jobs, lambda: advance(1))
-                np.savez(
-                    unfinished,
-                    selected=tally.selected,
-                    converged=tally.converged,
-                    n_done=tally.n_done,
-                )
-                publish(unfinished, saved)
+                reached = {key: getattr(tally, key) for key in ("selected", "converged", "n_done")}
+                checkpoint.save(reached, always=True)
         return tally
 
     def describe_method(self, bold: Bold, hrfs: Hrfs) -> str:

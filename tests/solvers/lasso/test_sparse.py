@@ -12,6 +12,7 @@ from sklearn.linear_model import lars_path
 from neurodecon import SparseDeconvolution
 from neurodecon.hrf import sample_hrf
 from neurodecon.hrf.design import Design
+from neurodecon.solvers.lasso import joint
 from neurodecon.solvers.lasso.sparse import SparseSettings, solve_voxels
 
 ECHOES = [14.0, 38.0, 62.0]
@@ -246,6 +247,26 @@ def test_joint_solutions_close_the_duality_gap(group, tr, te, block, weighted, p
         joint_gap(matrix, data, model.coef_, lam, group, weights if weighted else 1.0, positive)
         < 1e-4
     )
+
+
+@pytest.mark.parametrize("group", [0.01, 0.5, 1.0])
+@pytest.mark.parametrize(("block", "weighted"), [(False, False), (False, True), (True, False)])
+def test_the_joint_gap_is_never_understated_in_any_number_of_tasks(
+    group, block, weighted, monkeypatch
+):
+    data, design = simulate(41, 50, block=block), Design(sample_hrf("spm", 2.0), 41, None, block)
+    weights = np.linspace(0.5, 2, 50) if weighted else None
+    for n_iter in (3, 30):
+        settings = {"weights": weights, "max_iter": n_iter, "tol": 1e-12}
+        found = joint.solve_joint(design, data, 4.0, group, **settings)
+        exact = joint_gap(design.matrix(), data, found.coef, 4.0, group, weights if weighted else 1)
+        assert exact - 1e-11 <= found.gap <= 2 * exact + 1e-11
+    monkeypatch.setattr(joint, "_TASK_VALUES", 1)
+    apart, threaded = (
+        joint.solve_joint(design, data, 4.0, group, n_jobs=n, **settings).coef for n in (1, 2)
+    )
+    np.testing.assert_array_equal(apart, threaded)
+    np.testing.assert_allclose(apart, found.coef, atol=1e-7)
 
 
 @pytest.mark.parametrize("block", [False, True])

@@ -14,6 +14,7 @@ from neurodecon.errors import InputError
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
 from neurodecon.simulation.artefacts import spikes
+from neurodecon.solvers.lasso import stability
 from neurodecon.solvers.lasso.estimates import innovation_peaks, refit_groups
 from neurodecon.solvers.lasso.pivoting import Pivoting
 
@@ -106,6 +107,34 @@ def test_joint_auc_equals_a_direct_solver(block):
                 coef, ahead = new, new + k / (k + 3) * (new - coef)
             expected += fraction * (coef != 0)
     np.testing.assert_allclose(model.auc_, expected / (2 * model.fractions_.sum()), atol=1e-12)
+
+
+@pytest.mark.parametrize(("block", "patience"), [(False, 1000), (True, 1000), (False, 1)])
+def test_the_default_gap_gives_nearly_the_exact_joint_auc(block, patience, monkeypatch):
+    """In single precision, or after that has been given up."""
+    monkeypatch.setattr(stability, "_SINGLE_ITERATIONS", patience)
+    bold = simulate(61, 40).bold
+    model = StabilitySelection(2.0, block_model=block, n_surrogates=2, group=0.5, n_jobs=1)
+    exact = clone(model).set_params(tol=1e-8).fit(bold).auc_
+    assert model.fit(bold).converged_.all()
+    assert np.abs(model.auc_ - exact).mean() < 0.02 * exact.mean()
+
+
+@pytest.mark.parametrize("block", [False, True])
+@pytest.mark.parametrize("unit", [1.0, 1e-42, 1e42])
+def test_pivoting_heeds_neither_other_series_nor_the_range_of_single_precision(block, unit):
+    design = Design(sample_hrf("spm", 1.0), 200, None, block).at_scans(np.r_[:90, 120:200:2])
+    correlations = design.correlate(simulate(200, 19, 1.0).bold)
+    scales, fractions = np.abs(correlations).max(axis=0), np.geomspace(0.9, 0.03, 12)
+    together = Pivoting(design).solve(correlations, scales, fractions)
+    gradient = (correlations - design.gram @ together.coef) / (0.03 * scales)
+    assert np.abs(gradient).max() == pytest.approx(1, abs=1e-7)
+    for v in (0, 18):
+        alone = Pivoting(design).solve(unit * correlations[:, [v]], unit * scales[[v]], fractions)
+        np.testing.assert_array_equal(alone.selected[:, 0], together.selected[:, v])
+        np.testing.assert_allclose(
+            alone.coef[:, 0] / unit, together.coef[:, v], rtol=0 if unit == 1 else 1e-6
+        )
 
 
 def test_a_vanishing_group_weight_gives_the_separate_result():

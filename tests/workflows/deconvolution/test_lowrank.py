@@ -12,7 +12,7 @@ from neurodecon import LowRankPlusSparse
 from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.simulation.artefacts import artefact_courses, regional, simulate_artefacts, spikes
 from neurodecon.simulation.files import save_table, save_volume, start_dataset
-from neurodecon.workflows.deconvolution import lowrank
+from neurodecon.workflows.deconvolution import checkpoint, lowrank
 
 
 def table(folder, pattern):
@@ -151,7 +151,7 @@ def test_the_nuclear_norm_fit_resumes(regions, tmp_path, monkeypatch):
     command = (*regions[1], "--nuclear-norm")
     run(*command, "--label", "whole")
     with monkeypatch.context() as patch:
-        patch.setattr(lowrank, "_CHECKPOINT_SECONDS", 0)
+        patch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
         patch.setattr(lowrank, "fit_in_chunks", Mock(side_effect=OSError("Disk full")))
         run(*command, status=1)
     assert "resuming" in run(*command)

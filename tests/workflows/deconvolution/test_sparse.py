@@ -1,6 +1,7 @@
 """The classical criteria through the command line, on simulated and real data."""
 
 import re
+from unittest.mock import Mock
 
 import nibabel as nib
 import numpy as np
@@ -10,6 +11,8 @@ from helpers import assert_valid_tree, load, only, run, save, sidecar
 from one_run import SHAPE, intensities
 
 from neurodecon import SparseDeconvolution
+from neurodecon.solvers.lasso.joint import JointFit
+from neurodecon.workflows.deconvolution import checkpoint
 
 
 def test_localizer_follows_the_sounds_at_lag_zero(real_data, tmp_path):
@@ -136,3 +139,27 @@ def test_flags_without_effect_get_a_warning(tmp_path, line, idle):
     bold = save(tmp_path / "run.nii", intensities())
     said = run(*line.split(), "-i", bold, "-d", tmp_path / "out", "--dry-run")
     assert sorted(re.findall(r"Warning: --([a-z-]+) (?:\d+ )?has no effect", said)) == idle
+
+
+@pytest.mark.parametrize("command", ["sparse", "lowrank"])
+def test_a_joint_fit_resumes_to_the_same_numbers(command, tmp_path, monkeypatch):
+    bold = save(tmp_path / "bold.nii", np.random.default_rng(0).normal(1000, 10, (4, 4, 2, 60)))
+    mask = save(tmp_path / "mask.nii", np.ones((4, 4, 2)))
+    arguments = (command, "-i", bold, "-m", mask, "--group", 0.5, "--tol", 1e-9, "--no-report")
+    arguments += ("--criterion", "mad", "-d")
+    run(*arguments, tmp_path / "whole")
+    whole = load(tmp_path / "whole", "*Activity_bold.nii.gz")
+    assert whole.any()
+
+    gap, calls = JointFit.duality_gap, Mock()
+    for folder in ("cut", "damaged"):
+        with monkeypatch.context() as patch:
+            calls.side_effect = [None] * 3 + [OSError("Killed")]
+            patch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
+            patch.setattr(JointFit, "duality_gap", lambda fit: calls() or gap(fit))
+            run(*arguments, tmp_path / folder, status=1)
+    saved = only(tmp_path / "damaged", "joint.npz")
+    saved.write_bytes(saved.read_bytes()[:-100])
+    for folder, said in (("cut", "after 20 iterations"), ("damaged", "starting again")):
+        assert said in run(*arguments, tmp_path / folder)
+        np.testing.assert_array_equal(load(tmp_path / folder, "*Activity_bold.nii.gz"), whole)
