@@ -7,10 +7,12 @@ from typing import Any
 import click
 
 from neurodecon import __version__
+from neurodecon.methods import ONLY_FOR_FILES
+from neurodecon.shared_options import LEVELS
 
-from .launch import ONLY_FOR_FILES, session
+from .launch import session
 from .main import METHODS, main
-from .parsing import LEVELS, PATH, Command
+from .parsing import PATH, Command
 
 # As the BIDS Apps specification names them.
 _ARGUMENTS: list[dict[str, Any]] = [

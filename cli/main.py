@@ -4,9 +4,9 @@ from importlib import import_module
 
 import click
 
-from neurodecon import __version__
+from neurodecon import __version__, methods
 
-METHODS = ("sparse", "stability", "auc-to-estimates", "lowrank", "hrf-fit", "mtrf", "iem")
+METHODS = tuple(methods.METHODS)
 # Each is defined in the module of its name, and listed in this order.
 COMMANDS = (*METHODS, "demo", "simulate", "boutiques")
 

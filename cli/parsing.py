@@ -1,7 +1,6 @@
 """What click lacks for a BIDS App: space-separated lists, and help in sections."""
 
 import math
-import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -9,8 +8,10 @@ from typing import Any
 
 import click
 
+from neurodecon.option_types import FILE
+from neurodecon.shared_options import LEVELS
+
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-LEVELS = ("participant", "group")
 _NEGATIVE_NUMBER = re.compile(r"-\.?\d")
 
 
@@ -23,10 +24,8 @@ class Option(click.Option):
 
 
 class AbsolutePath(click.Path):
-    """A path that keeps its links. Whether it exists is a matter of input, not of usage."""
-
     def convert(self, value: Any, param: Any, ctx: Any) -> Path:
-        return Path(os.path.abspath(value))  # noqa: PTH100
+        return FILE.convert(value)
 
 
 class Number(click.FloatRange):
@@ -45,9 +44,7 @@ class Number(click.FloatRange):
 
 
 PATH = AbsolutePath()
-NUMBER = Number()
 POSITIVE = Number(min=0, min_open=True)
-NON_NEGATIVE = Number(min=0)
 COUNT = click.IntRange(min=1)
 
 

@@ -1,4 +1,4 @@
-"""Where messages go: the job's log file, and each run's list of warnings.
+"""Where messages go: the console, the job's log file, and each run's list of warnings.
 
 Who listens is a matter of the context, which `thread_map` passes on, so that runs and chunks that
 share a process never get each other's messages.
@@ -10,10 +10,10 @@ import sys
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from shlex import join
 from typing import Any, NamedTuple
@@ -117,6 +117,80 @@ def replay(messages: Iterable[Message]) -> None:
     """Log each distinct message, as if it arose here."""
     for level, text, file_only in dict.fromkeys(messages):
         log.log(level, "%s", text, extra={"file_only": file_only})
+
+
+class _Console(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if not getattr(record, "file_only", False):
+            prefix = {logging.WARNING: "Warning: ", logging.ERROR: "Error: "}
+            # Looked up each time, because a progress bar redirects it.
+            print(prefix.get(record.levelno, "") + self.format(record), file=sys.stderr, flush=True)
+
+
+def console_level(options: Mapping[str, Any]) -> int:
+    if options.get("verbose") or options.get("debug"):
+        return logging.DEBUG
+    return logging.WARNING if options.get("quiet") else logging.INFO
+
+
+@contextmanager
+def logging_to_console(level: int) -> Iterator[None]:
+    console = _Console(level)
+    console.name = "console"
+    console.addFilter(is_public)
+    log.setLevel(logging.DEBUG)
+    log.addHandler(console)
+    try:
+        yield
+    finally:
+        log.removeHandler(console)
+
+
+@dataclass
+class Troubles:
+    warnings: list[str] = field(default_factory=list)
+    errors: list[BaseException] = field(default_factory=list)  # that made jobs fail
+
+
+_troubles: ContextVar[Troubles | None] = ContextVar("troubles", default=None)
+
+
+class _Witness(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if (troubles := _troubles.get()) is None:
+            return
+        if record.exc_info and record.exc_info[1]:
+            troubles.errors.append(record.exc_info[1])
+        elif record.levelno == logging.WARNING:
+            troubles.warnings.append(record.getMessage())
+
+
+@shared_context
+@contextmanager
+def _witnessing() -> Iterator[None]:
+    witness, level, propagates = _Witness(), log.level, log.propagate
+    witness.addFilter(is_public)
+    log.addHandler(witness)
+    # The log file needs every message, and the caller's own logging must not be flooded.
+    log.setLevel(logging.DEBUG)
+    log.propagate = False
+    try:
+        yield
+    finally:
+        log.removeHandler(witness)
+        log.setLevel(level)
+        log.propagate = propagates
+
+
+@contextmanager
+def gathering_troubles(troubles: Troubles) -> Iterator[None]:
+    """Keep warnings and exceptions for a caller in Python, whose logging is left as it was."""
+    token = _troubles.set(troubles)
+    try:
+        with _witnessing():
+            yield
+    finally:
+        _troubles.reset(token)
 
 
 class _LogFile(logging.FileHandler):

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 from neurodecon import __version__
@@ -14,7 +13,6 @@ from neurodecon.engine.reruns import Typed
 from neurodecon.engine.settings import Options, Running
 from neurodecon.errors import InputError, import_extra
 from neurodecon.io.derivatives.tree import Tree
-from neurodecon.io.signals.trials import one_path_per_trial
 
 log = logging.getLogger(__name__)
 
@@ -22,13 +20,13 @@ log = logging.getLogger(__name__)
 def run_method(
     method: str, make_jobs: Callable[[Options], list[Job]], options: Options
 ) -> list[Outcome]:
-    running = options.build(Running)
+    running = Running.of(options)
     tree = output_tree(options)
     if running.scheduler:
         import_extra("distributed", "cluster", "--scheduler")
     notices: list[str] = []
     with collecting_warnings(notices):
-        jobs = make_jobs(_with_trials(options))
+        jobs = make_jobs(options)
         attempts = [
             Attempt(method, job, running, tuple(notices), Typed.of(options)) for job in jobs
         ]
@@ -59,17 +57,6 @@ def run_method(
         return settled + _run_here(pending)
 
 
-def _with_trials(options: Options) -> Options:
-    """Where a command pairs files with stimuli, a file of several trials stands for them all."""
-    if not options.values.get("files") or "stimulus" not in options.values:
-        return options
-    files, stimuli = one_path_per_trial(options["files"], options["stimulus"])
-    values = {**options.values, "files": files, "stimulus": stimuli}
-    if values.get("test_input"):
-        values["test_input"] = one_path_per_trial(values["test_input"], ())[0]
-    return replace(options, values=values)
-
-
 def _warn_of_older(outcomes: list[Outcome]) -> None:
     if versions := [outcome.older_version for outcome in outcomes if outcome.older_version]:
         log.warning(
@@ -95,7 +82,7 @@ def _run_here(attempts: list[Attempt]) -> list[Outcome]:
 def output_tree(options: Options) -> Tree:
     """The output folder, once it is known to be neither the input nor another program's."""
     tree = Tree(options["out_dir"])
-    _check_apart(options.values.get("bids_dir"), tree.root)
+    _check_apart(options["bids_dir"], tree.root)
     tree.check_is_ours()
     return tree
 

@@ -10,6 +10,8 @@ from neurodecon.errors import InputError
 from neurodecon.io.bids.discovery import find_runs, is_raw_dataset, read_filter_file
 from neurodecon.io.bids.run_files import match_files
 from neurodecon.io.bids.runs import Run, run_from_files
+from neurodecon.option_types import defaults_of
+from neurodecon.shared_options import PreparationOptions
 
 log = logging.getLogger(__name__)
 
@@ -17,6 +19,7 @@ Group = TypeVar("Group")
 # One file, a path with placeholders such as {run}, or several of either.
 PerRun = Path | Sequence[Path] | None
 PER_RUN_OPTIONS = ("regressors", "censor")
+_DEFAULTS = defaults_of(PreparationOptions)
 
 
 def as_paths(given: PerRun) -> list[Path]:
@@ -25,7 +28,7 @@ def as_paths(given: PerRun) -> list[Path]:
 
 @dataclass(frozen=True)
 class Options:
-    """Everything on the command line, by parameter name, and which of it the user typed."""
+    """Every option of a method, by its key, and which of them the user gave."""
 
     values: Mapping[str, Any]
     given: frozenset[str] = frozenset()
@@ -40,9 +43,11 @@ class Options:
                 log.warning("--%s has no effect %s.", name.replace("_", "-"), when)
 
     def build(self, group: type[Group], **overrides: Any) -> Group:
-        """Fill a dataclass from the options of the same names; the rest keep their defaults."""
-        names = [field.name for field in fields(group)]  # type: ignore[arg-type]
-        return group(**{n: self.values[n] for n in names if n in self.values} | overrides)
+        """Fill a dataclass from the options of the same names. Each field must have one."""
+        names = [f.name for f in fields(group) if f.name not in overrides]  # type: ignore[arg-type]
+        if missing := [name for name in names if name not in self.values]:
+            raise KeyError(f"No option gives {', '.join(missing)} of {group.__name__}.")
+        return group(**{name: self.values[name] for name in names} | overrides)
 
 
 @dataclass(frozen=True)
@@ -120,10 +125,10 @@ class Preparation:
     start_time: float | None = None
     confounds: Sequence[str] = ()
     regressors: PerRun = None
-    high_pass: float = 128.0
-    dummy_scans: int | str = "auto"
-    scale: str = "auto"
-    smoothing_fwhm: float = 0.0
+    high_pass: float = _DEFAULTS["high_pass"]
+    dummy_scans: int | str = _DEFAULTS["dummy_scans"]
+    scale: str = _DEFAULTS["scale"]
+    smoothing_fwhm: float = _DEFAULTS["smoothing_fwhm"]
     atlas: Path | None = None
     censor: PerRun = None
     fd_threshold: float | None = None
@@ -158,3 +163,8 @@ class Running:
     dry_run: bool = False
     debug: bool = False
     outputs: Sequence[str] = ()  # keys in the table of outputs; none stands for all
+
+    @classmethod
+    def of(cls, options: Options) -> "Running":
+        """Not every method offers a choice of outputs."""
+        return options.build(cls, outputs=options.values.get("outputs", ()))

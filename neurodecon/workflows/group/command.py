@@ -56,7 +56,7 @@ class _Study:
 
 def run_group(method: str, options: Options) -> list[Outcome]:
     """One table and page for each of the method's labels, or for the one that --label names."""
-    tree, running, bids_dir = output_tree(options), options.build(Running), options["bids_dir"]
+    tree, running, bids_dir = output_tree(options), Running.of(options), options["bids_dir"]
     if not bids_dir.is_dir():
         raise InputError(f"{bids_dir} is not a folder; expected a BIDS dataset.")
     suffixes = ("eeg", "ieeg", "meg", "bold") if method == "mtrf" else ("bold",)
@@ -105,7 +105,7 @@ def _contrast(
 
 def _sum_up(study: _Study, entries: list[Entry], warnings: list[str]) -> Outcome:
     tree, method, options, label = study.tree, study.method, study.options, entries[0].label
-    running = options.build(Running)
+    running = Running.of(options)
     tester = Tester(options["n_sign_flips"], options["seed"], running.n_jobs)
     flag_outliers(entries)
     record = Record(method, label, _NAME, flag_odd_settings(entries), inputs=[])

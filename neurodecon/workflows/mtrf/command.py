@@ -15,6 +15,7 @@ from neurodecon.io.bids.run_files import fill_template, owners
 from neurodecon.io.bids.runs import Run
 from neurodecon.io.formats.regions import is_table
 from neurodecon.io.signals.stimuli import FeatureChoice
+from neurodecon.io.signals.trials import one_path_per_trial
 from neurodecon.workflows.mtrf.bold import BoldJob
 from neurodecon.workflows.mtrf.model import Model
 from neurodecon.workflows.mtrf.other_data import OtherData
@@ -29,6 +30,7 @@ _SENSOR_DEFAULTS = {"tmin": -0.1, "tmax": 0.4, "tune": "shared"}
 
 
 def make_jobs(options: Options) -> list[Job]:
+    options = _with_trials(options)
     selection, given = options.build(Selection), options["stimulus"]
     _check_combinations(options, selection)
     from_files = selection.bids_dir is None
@@ -62,6 +64,16 @@ def make_jobs(options: Options) -> list[Job]:
         raise InputError("With --per-run the inputs need different names, and no -o.")
     _refuse_unused(options, jobs)
     return jobs
+
+
+def _with_trials(options: Options) -> Options:
+    """A file of several trials stands for them all."""
+    if not options["files"]:
+        return options
+    files, stimuli = one_path_per_trial(options["files"], options["stimulus"])
+    tests = one_path_per_trial(options["test_input"], ())[0]
+    trials = {"files": files, "stimulus": stimuli, "test_input": tests}
+    return replace(options, values={**options.values, **trials})
 
 
 def _by_name(paths: Sequence[Path], runs: list[Run]) -> Sequence[Path]:

@@ -1,0 +1,195 @@
+"""The methods, and the one road from their options to their workflows.
+
+The command line and `neurodecon.api` both call `Method.settle`, and then `Method.run`.
+"""
+
+import logging
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from neurodecon import bold_options
+from neurodecon.iem_options import IemOptions
+from neurodecon.mtrf_options import MtrfOptions
+from neurodecon.option_types import FILE, Option, UsageError, options_of
+from neurodecon.shared_options import (
+    BATCH_SYSTEMS,
+    SECTIONS,
+    BatchOptions,
+    DatasetOptions,
+    GroupOptions,
+    Places,
+)
+
+if TYPE_CHECKING:
+    from neurodecon.engine.attempt import Outcome
+    from neurodecon.engine.job import Job
+
+log = logging.getLogger(__name__)
+
+# The options by their keys, beside `bids_dir` and `level`, which are None for single files.
+Values = dict[str, Any]
+# Whether it applies, the options that are then wrong to give, and why.
+Rule = tuple[object, Collection[str], str]
+
+ONLY_FOR_FILES = ("files", "prefix", "out_dir")
+_ONLY_FOR_BOLD = (
+    *("events", "window", "test_window", "epoch", "raw_dir", "tr", "echo_times", "start_time"),
+    *("confounds", "regressors", "high_pass", "dummy_scans", "smoothing_fwhm"),
+    *("censor", "fd_threshold", "generalisation"),
+)
+_ONLY_FOR_CLASSIC = ("channel_width", "channel_exponent", "penalty", "alpha")
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    label: str  # in output names, unless --label gives another
+    workflow: str  # the module below `neurodecon.workflows` that has its `make_jobs`
+    table: type
+    # How shared options differ here, as fields of Option.
+    changes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    # Checks, and may complete, the values, and gives its own rules.
+    own_rules: Callable[[Values], list[Rule]] = lambda values: []
+
+    @cached_property
+    def options(self) -> dict[str, Option]:
+        """By the long flag with underscores, in the order of the help."""
+        declared = options_of(Places) | options_of(self.table)
+        places = {title: place for place, title in enumerate(SECTIONS)}
+        names = sorted(declared, key=lambda name: places.get(declared[name].section, -1))
+        return {name: replace(declared[name], **self.changes.get(name, {})) for name in names}
+
+    def settle(self, values: Values, given: Collection[str]) -> Values:
+        """Refuse options that do not go together, and settle where outputs go."""
+        values, is_dataset = dict(values), values["bids_dir"] is not None
+        if not is_dataset and not values["files"]:
+            raise UsageError("Give BIDS_DIR OUT_DIR participant|group, or files with -i.")
+        form = "belongs to the form with {}; use one form"
+        rules: list[Rule] = [
+            (
+                values["level"] != "group",
+                options_of(GroupOptions),
+                "is for the group level: BIDS_DIR OUT_DIR group",
+            ),
+            *self.own_rules(values),
+            (is_dataset, ONLY_FOR_FILES, form.format("-i")),
+            (not is_dataset, options_of(DatasetOptions), form.format("BIDS_DIR")),
+            (
+                values["scheduler"] not in BATCH_SYSTEMS,
+                options_of(BatchOptions),
+                "needs --scheduler slurm, pbs or sge",
+            ),
+        ]
+        names = {option.key or name: name for name, option in self.options.items()}
+        for applies, keys, reason in rules:
+            if applies and (key := next((key for key in keys if key in given), None)):
+                raise UsageError(f"--{names[key].replace('_', '-')} {reason}.")
+        if not is_dataset:
+            prefix = Path(values["prefix"] or "")
+            values["out_dir"] = FILE.convert((values["out_dir"] or Path()) / prefix.parent)
+            values["prefix"] = prefix.name or None
+        return values | {"label": values["label"] or self.label}
+
+    def run(
+        self,
+        values: Values,
+        given: frozenset[str],
+        on_jobs: Callable[[list["Job"]], None] = lambda jobs: None,
+    ) -> list["Outcome"]:
+        """Run settled values. `given` are the keys of those that the user gave."""
+        from neurodecon.engine.runner import run_method
+        from neurodecon.engine.settings import Options
+
+        self._warn_of_idle_flags(values, given)
+        options = Options(values, given)
+        if values["level"] == "group":
+            from neurodecon.workflows.group.command import run_group
+
+            return run_group(self.name, options)
+
+        def make_jobs(options: Options) -> list["Job"]:
+            jobs = import_module(f"neurodecon.workflows.{self.workflow}").make_jobs(options)
+            on_jobs(jobs)
+            return jobs
+
+        return run_method(self.name, make_jobs, options)
+
+    def _warn_of_idle_flags(self, values: Values, given: frozenset[str]) -> None:
+        """Those among the shared flags that the method never heeds."""
+        idle = dict.fromkeys(
+            ("bids", "min_iter"), "and is accepted only so that scripts carry over"
+        )
+        if self.workflow.startswith("deconvolution."):
+            idle["raw_dir"] = f"as {self.name} reads no events or stimuli"
+        if values["verbose"] or values["debug"]:
+            idle["quiet"] = "beside --verbose or --debug"
+        for name, reason in idle.items():
+            if name in given:
+                log.warning("--%s has no effect, %s.", name.replace("_", "-"), reason)
+
+
+def _split_masks(values: Values) -> list[Rule]:
+    masks = values["mask"]
+    if len(masks) + (values["reference"] is not None and bool(masks)) > 2:
+        raise UsageError("Give one mask and one reference: -m MASK [REFERENCE].")
+    values["mask"] = masks[0] if masks else None
+    if len(masks) == 2:
+        values["reference"] = masks[1]
+    return []
+
+
+def _iem_rules(values: Values) -> list[Rule]:
+    if not values["feature_column"] and values["level"] != "group":
+        raise UsageError("Name the column that holds the angle with --feature-column.")
+    return [
+        (values["bids_dir"], ("trials", "events"), "belongs to the form with -i; use one form"),
+        (values["trials"], _ONLY_FOR_BOLD, "is for BOLD runs, and --trials for ready patterns"),
+        (values["decoder"] != "classic", _ONLY_FOR_CLASSIC, "needs --decoder classic"),
+        (not values["train_task"], ("test_task",), "needs --train-task"),
+        (values["train_task"], ("task_label",), "and --train-task both choose tasks; use one"),
+    ]
+
+
+_MASK_AND_REFERENCE = {
+    "many": True,
+    "metavar": "MASK [REFERENCE]",
+    "help": "Non-zero is inside; a second file is the --reference. [default: the mask of "
+    "stability]",
+}
+_IEM_HELP = {
+    "input": "BOLD runs, or their echoes run by run; with --trials, tables or 4D images of ready "
+    "patterns.",
+    "atlas": "A label image: each region is an ROI. {sub} in the path stands for the participant.",
+    "scale": "auto z-scores each voxel in each run.",
+}
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("sparse", "sparse", "deconvolution.sparse", bold_options.SparseOptions),
+        Method("stability", "stability", "deconvolution.stability", bold_options.StabilityOptions),
+        Method(
+            "auc-to-estimates",
+            "auc",
+            "deconvolution.auc_to_estimates",
+            bold_options.AucToEstimatesOptions,
+            {"mask": _MASK_AND_REFERENCE},
+            _split_masks,
+        ),
+        Method("lowrank", "lowrank", "deconvolution.lowrank", bold_options.LowRankOptions),
+        Method("hrf-fit", "hrf", "hrf_fit.command", bold_options.HrfFitOptions),
+        Method("mtrf", "mtrf", "mtrf.command", MtrfOptions),
+        Method(
+            "iem",
+            "iem",
+            "iem.command",
+            IemOptions,
+            {name: {"help": text} for name, text in _IEM_HELP.items()},
+            _iem_rules,
+        ),
+    )
+}
