@@ -10,6 +10,7 @@ __version__ = "0.2.0"
 # Loaded on first use, so that the command line starts without scikit-learn.
 _ESTIMATOR_MODULES = {
     "AdaptiveDeconvolution": "adaptive",
+    "AucToEstimates": "auc_to_estimates",
     "HRFEstimator": "hrf_estimator",
     "HemodynamicGPFA": "gpfa",
     "InvertedEncoding": "inverted_encoding",
@@ -26,10 +27,10 @@ keep_old_paths()
 def __getattr__(name: str) -> Any:
     if name in _ESTIMATOR_MODULES:
         return getattr(import_module(f"neurodecon.models.{_ESTIMATOR_MODULES[name]}"), name)
-    if name == "hrf":
-        return import_module("neurodecon.hrf")
+    if name in ("api", "hrf"):
+        return import_module(f"neurodecon.{name}")
     raise AttributeError(f"module 'neurodecon' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__", "hrf"]
+    return [*__all__, "__version__", "api", "hrf"]

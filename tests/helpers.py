@@ -9,8 +9,10 @@ from urllib.parse import unquote, urlparse
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 from click.testing import CliRunner
 
+from neurodecon.hrf.canonical import sample_hrf
 from neurodecon_cli.main import main
 
 
@@ -36,16 +38,59 @@ def sidecar(folder, pattern):
     return json.loads(only(folder, pattern).read_text())
 
 
-def save(path, values, tr=2.0, affine=None):
+def as_image(values, tr=2.0, affine=None):
     image = nib.Nifti1Image(
         np.asarray(values, np.float32), np.diag([3.0, 3, 3, 1]) if affine is None else affine
     )
     image.header.set_xyzt_units("mm", "sec")
     if image.ndim == 4:
         image.header.set_zooms((*image.header.get_zooms()[:3], tr))
+    return image
+
+
+def save(path, values, tr=2.0, affine=None):
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    nib.save(image, path)
+    nib.save(as_image(values, tr, affine), path)
     return path
+
+
+def flags_for(options):
+    """The command line's words for the options of a function."""
+    words = []
+    for name, value in options.items():
+        values = value if isinstance(value, list | tuple) else [] if value is True else [value]
+        words += [f"--{name.replace('_', '-')}", *values]
+    return words
+
+
+def drifting_run(seed=0, n_series=24, n_scans=120, gain=1.0):
+    """Intensities at a TR of 2 s, with events of 4%, drift and motion; the motion; the events.
+
+    Half the series respond to each of two conditions.
+    """
+    rng = np.random.default_rng(seed)
+    scans = np.arange(6, n_scans - 12, 9) + rng.integers(0, 3, len(range(6, n_scans - 12, 9)))
+    kinds, angles = np.arange(scans.size) % 2, rng.uniform(0, 360, scans.size)
+    activity = np.zeros((n_scans, n_series))
+    activity[scans] = 4.0 * (kinds[:, None] == np.arange(n_series) % 2)
+    hrf = sample_hrf("spm", 2.0)
+    percent = gain * np.apply_along_axis(lambda s: np.convolve(s, hrf)[:n_scans], 0, activity)
+    motion = pd.DataFrame(rng.normal(size=(n_scans, 2)).cumsum(axis=0), columns=["nod", "turn"])
+    percent += motion.to_numpy() @ rng.normal(0, 0.2, (2, n_series))
+    percent += np.outer(np.cos(np.linspace(0, 2 * np.pi, n_scans)), rng.normal(size=n_series))
+    percent += np.random.default_rng([seed, int(10 * gain)]).normal(0, 0.4, percent.shape)
+    events = {"onset": 2.0 * scans, "duration": 0.0, "trial_type": np.array(["a", "b"])[kinds]}
+    events["angle"] = angles
+    return (1000 + 10 * percent).astype(np.float32), motion, pd.DataFrame(events)
+
+
+def as_volumes(series):
+    """(scans, series) as an image of 4 × 3 × k voxels; `as_series` undoes it."""
+    return as_image(series.T.reshape(4, 3, -1, len(series)))
+
+
+def as_series(image):
+    return image.get_fdata().reshape(np.prod(image.shape[:3]), -1).T
 
 
 def assert_valid_tree(root):
