@@ -5,11 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
+from neurodecon.bold_options import SparseOptions
 from neurodecon.errors import InputError
-from neurodecon.models.base import check_series, design_for
+from neurodecon.models.base import design_for
+from neurodecon.models.deconvolution import Deconvolution
+from neurodecon.option_types import defaults_of
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
 from neurodecon.solvers.adaptive.model import AdaptiveSettings
 from neurodecon.solvers.adaptive.null import score_threshold
@@ -18,13 +20,15 @@ from neurodecon.solvers.adaptive.space import Space, graph_coordinates
 
 _CHUNK_WIDTH = 1024  # as in the command, so that both draw the same parcels
 
+_DEFAULTS = defaults_of(SparseOptions)
 
-class AdaptiveDeconvolution(BaseEstimator):
+
+class AdaptiveDeconvolution(Deconvolution):
     """Estimate activity made of brief events, sustained events and ongoing fluctuations.
 
     Series share evidence with their neighbours if `coordinates` or `connectivity` says which those
     are, and are otherwise fitted alone. Noise and baseline are estimated along with the activity.
-    Drifts are not: remove them first.
+    So are drifts and confounds, if `high_pass` and `confounds` are given.
 
     Parameters
     ----------
@@ -40,6 +44,7 @@ class AdaptiveDeconvolution(BaseEstimator):
     connectivity : (series, series), dense or sparse, non-zero between neighbours, in place of
         coordinates. An edge counts as 3 mm.
     neighbourhood : the parcels' radius in mm; None chooses it, and 0 fits each series alone.
+    high_pass : drifts slower than this many seconds are removed; 0 removes only the mean.
 
     Attributes
     ----------
@@ -53,6 +58,7 @@ class AdaptiveDeconvolution(BaseEstimator):
     sparsity_ : (series,), the share of the response that is put down to brief events.
     s0_ : (scans, series), for multi-echo data: the changes that are the same at every echo time.
     neighbourhood_ : the radius that was used, or 0 if no series had a neighbour.
+    n_features_in_, feature_names_in_ : the series and, after fitting a DataFrame, their names.
     """
 
     # For estimators that were pickled before these existed.
@@ -64,8 +70,8 @@ class AdaptiveDeconvolution(BaseEstimator):
         self,
         tr: float,
         te: Sequence[float] | None = None,
-        hrf_model: str | ArrayLike = "spm",
-        false_positive_rate: float = 0.05,
+        hrf_model: str | ArrayLike = _DEFAULTS["hrf_model"],
+        false_positive_rate: float = _DEFAULTS["false_positive_rate"],
         positive: bool = False,
         debias: bool = False,
         random_state: int | np.random.RandomState | None = 0,
@@ -73,6 +79,7 @@ class AdaptiveDeconvolution(BaseEstimator):
         coordinates: ArrayLike | None = None,
         connectivity: Any = None,
         neighbourhood: float | None = None,
+        high_pass: float = 0.0,
     ) -> None:
         self.tr = tr
         self.te = te
@@ -85,6 +92,7 @@ class AdaptiveDeconvolution(BaseEstimator):
         self.coordinates = coordinates
         self.connectivity = connectivity
         self.neighbourhood = neighbourhood
+        self.high_pass = high_pass
 
     def _space(self, n_series: int) -> Space:
         radius = self.neighbourhood
@@ -112,19 +120,19 @@ class AdaptiveDeconvolution(BaseEstimator):
             places = np.full((n_series, 1), np.nan)
         return Space(places, radius, _CHUNK_WIDTH)
 
-    def fit(self, X: ArrayLike, y: None = None) -> Self:
-        """Fit BOLD of shape (echoes × scans, series)."""
+    def fit(self, X: ArrayLike, y: None = None, confounds: Any = None) -> Self:
+        """Fit BOLD of shape (echoes × scans, series), after regressing out (scans, k) confounds."""
         state, generator = self.random_state, check_random_state(self.random_state)
         seed = int(state if isinstance(state, int | np.integer) else generator.randint(2**31))
         settings = AdaptiveSettings(self.false_positive_rate, self.positive, self.debias, seed)
         settings.check()
-        data = check_series(X)
-        design = design_for(data, self.tr, self.te, self.hrf_model)
+        data, design, nuisance = self._prepare(X, confounds)
+        design = design_for(data, self.tr, self.te, self.hrf_model)  # the basis does the censoring
         n_series, hrf = data.shape[1], design.hrf
         space = self._space(n_series)
         with single_threaded_blas():
             n_tests = 2 if space.n_placed else 1
-            threshold = score_threshold([hrf], design.n_scans, self.tr, settings, None, n_tests)
+            threshold = score_threshold([hrf], design.n_scans, self.tr, settings, nuisance, n_tests)
         series, maps = np.empty((3, design.n_scans, n_series)), np.empty((3, n_series))
         fitted = np.empty(data.shape)
         s0 = np.empty((design.n_scans * (design.echo_gains.size > 1), n_series))
@@ -135,7 +143,7 @@ class AdaptiveDeconvolution(BaseEstimator):
         def fit_chunk(chunk: slice) -> None:
             values, columns = read(chunk), space.order[chunk]
             around = Neighbourhood.of(space, read, hrf, chunk, values)
-            found = deconvolve(design, self.tr, values, settings, threshold, None, around)
+            found = deconvolve(design, self.tr, values, settings, threshold, nuisance, around)
             series[..., columns] = found.activity, found.uncertainty, found.events
             maps[:, columns] = found.noise, found.autocorrelation, found.sparsity
             fitted[:, columns], s0[:, columns] = design.predict(found.activity), found.s0
@@ -143,6 +151,6 @@ class AdaptiveDeconvolution(BaseEstimator):
         thread_map(fit_chunk, blocks(n_series, _CHUNK_WIDTH), self.n_jobs)
         self.activity_, self.uncertainty_, self.events_ = series
         self.noise_, self.autocorrelation_, self.sparsity_ = maps
-        self.fitted_, self.s0_, self.n_features_in_ = fitted, s0 if s0.size else None, n_series
+        self.fitted_, self.s0_ = fitted, s0 if s0.size else None
         self.neighbourhood_ = space.radius if space.n_placed else 0.0
         return self

@@ -67,8 +67,9 @@ class HemodynamicGPFA(FittedCurves):
         resolve_jobs(self.n_jobs)
         if self.max_iter < 1:
             raise InputError(f"max_iter must be 1 or more; got {self.max_iter}.")
+        bases, kept = zip(*nuisances, strict=True)
         with single_threaded_blas():
-            fit = fit_gpfa(runs, nuisances, self.tr, self.n_latents, self.model, self.max_iter)
+            fit = fit_gpfa(runs, bases, self.tr, self.n_latents, self.model, self.max_iter, kept)
         if not fit.converged:
             message = f"The fit did not converge in {fit.trace.size} iterations. Raise max_iter."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -15,12 +15,11 @@ from neurodecon.hrf.densities import finite_array
 from neurodecon.hrf.families import family
 from neurodecon.hrf.stimuli import Stimuli
 from neurodecon.limits import MAX_SCANS, MAX_TR_SECONDS, MIN_SCANS
-from neurodecon.models.base import check_series, warn_unconverged
+from neurodecon.models.base import Nuisance, check_series, nuisance_for, warn_unconverged
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
 from neurodecon.solvers.hrf.blind import BlindModel, RestRun
 from neurodecon.solvers.hrf.events import EventModel, TaskRun
 from neurodecon.solvers.shrinkage import sample_of
-from neurodecon.solvers.whitening import orthonormal
 
 _BLOCK_WIDTH = 1024
 
@@ -37,32 +36,14 @@ def check_runs(X: Any, tr: float) -> list[np.ndarray]:
     for run in runs:
         if not MIN_SCANS <= len(run) <= MAX_SCANS:
             raise InputError(
-                f"X has {len(run)} scans; expected {MIN_SCANS} to {MAX_SCANS}, on the first axis."
+                f"X has {len(run)} scans; expected {MIN_SCANS} to {MAX_SCANS}, on the first axis "
+                f"(n_samples = {len(run)})."
             )
         if run.shape[1] != runs[0].shape[1]:
             raise InputError(
                 f"X has runs of {runs[0].shape[1]} and {run.shape[1]} series; they must agree."
             )
     return runs
-
-
-def _nuisance(n_scans: int, tr: float, high_pass: float, confounds: Any) -> np.ndarray:
-    """An orthonormal basis of the mean, the slow cosines and the confounds."""
-    count = int(2 * n_scans * tr / high_pass) if high_pass else 0
-    columns = np.cos(np.pi / n_scans * np.outer(np.arange(n_scans) + 0.5, range(count + 1)))
-    if confounds is not None:
-        values = check_series(confounds, "confounds")
-        if len(values) != n_scans:
-            raise InputError(f"confounds have {len(values)} rows, and X has {n_scans} scans.")
-        values = values[:, np.ptp(values, axis=0) > 0]
-        columns = np.hstack([columns, (values - values.mean(axis=0)) / values.std(axis=0)])
-    basis = orthonormal(columns)
-    if n_scans - basis.shape[1] < MIN_SCANS / 2:
-        raise InputError(
-            f"high_pass and confounds take {basis.shape[1]} of the {n_scans} degrees of freedom. "
-            "Lengthen high_pass, or give fewer confounds."
-        )
-    return basis
 
 
 class FittedCurves(BaseEstimator):
@@ -72,22 +53,18 @@ class FittedCurves(BaseEstimator):
     model: str
     high_pass: float = 0.0  # estimators that were pickled without it
 
-    def _prepare(self, X: Any, confounds: Any) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """The runs, and each one's nuisance basis."""
+    def _prepare(self, X: Any, confounds: Any) -> tuple[list[np.ndarray], list[Nuisance]]:
+        """The runs, and what is filtered out of each."""
         runs = check_runs(X, self.tr)
         for index, (given, run) in enumerate(zip(X if is_run_list(X) else [X], runs, strict=True)):
             named = given if isinstance(given, pd.DataFrame) else run
             validate_data(self, named, skip_check_array=True, reset=index == 0)
-        if self.high_pass and not self.high_pass > 2 * self.tr:
-            raise InputError(
-                f"high_pass is a period in seconds, above twice the TR, or 0; got {self.high_pass}."
-            )
         if not is_run_list(X) or confounds is None:
             confounds = [confounds] * len(runs)
         elif not isinstance(confounds, list | tuple) or len(confounds) != len(runs):
             raise InputError(f"X has {len(runs)} runs; give a list with the confounds of each.")
         pairs = zip(runs, confounds, strict=True)
-        return runs, [_nuisance(len(run), self.tr, self.high_pass, own) for run, own in pairs]
+        return runs, [nuisance_for(len(run), self.tr, self.high_pass, own) for run, own in pairs]
 
     def _keep(self, results: dict[str, np.ndarray]) -> None:
         self.hrf_, self.times_ = results["hrf_curve"], CURVE_TIMES.copy()
@@ -173,19 +150,19 @@ class HRFEstimator(FittedCurves):
         self.n_jobs = n_jobs
         self.high_pass = high_pass
 
-    def _event_model(self, nuisances: list[np.ndarray], events: Any) -> EventModel:
+    def _event_model(self, nuisances: list[Nuisance], events: Any) -> EventModel:
         tables = events if isinstance(events, list | tuple) else [events]
         if len(tables) != len(nuisances):
             raise InputError(
                 f"X has {len(nuisances)} runs and events {len(tables)}; give one for each."
             )
-        most = min(map(len, nuisances))
+        most = min(len(nuisance.kept) for nuisance in nuisances)
         if self.n_folds != 0 and not 2 <= self.n_folds <= most:
             raise InputError(f"n_folds must be 0, or from 2 to {most}; got {self.n_folds}.")
         tasks = []
-        for nuisance, table in zip(nuisances, tables, strict=True):
-            times = finite_array("start_time", self.start_time) + np.arange(len(nuisance)) * self.tr
-            tasks.append(TaskRun(times, nuisance, _stimuli(table, times[-1] + self.tr)))
+        for (basis, kept), table in zip(nuisances, tables, strict=True):
+            times = finite_array("start_time", self.start_time) + np.arange(len(kept)) * self.tr
+            tasks.append(TaskRun(times, basis, _stimuli(table, times[-1] + self.tr), kept))
         return EventModel(tasks, self.model, n_folds=self.n_folds)
 
     def fit(
@@ -203,7 +180,7 @@ class HRFEstimator(FittedCurves):
             seed = self.random_state
             if not isinstance(seed, int | np.integer):
                 seed = check_random_state(seed).randint(2**31)
-            rests = [RestRun(self.tr, basis, np.ones(len(basis), bool)) for basis in nuisances]
+            rests = [RestRun(self.tr, *nuisance) for nuisance in nuisances]
             model = BlindModel(rests, self.model, int(seed))
         data = runs[0] if len(runs) == 1 else np.concatenate(runs)
         with single_threaded_blas():

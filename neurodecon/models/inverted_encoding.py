@@ -8,7 +8,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from neurodecon.errors import InputError
-from neurodecon.models.base import settings_of
+from neurodecon.iem_options import IemOptions
+from neurodecon.models.base import real_array, settings_of
+from neurodecon.option_types import defaults_of
 from neurodecon.parallel import single_threaded_blas
 from neurodecon.solvers.encoding import circular
 from neurodecon.solvers.encoding.channels import ChannelDecoder
@@ -20,11 +22,11 @@ from neurodecon.solvers.encoding.model import (
     warn_of_odd_angles,
 )
 
+_DEFAULTS = defaults_of(IemOptions)
+
 
 def _finite(values: ArrayLike, name: str) -> np.ndarray:
-    array = np.asarray(values)
-    if array.dtype.kind not in "fiub":
-        raise InputError(f"{name} must hold real numbers; got dtype {array.dtype}.")
+    array = real_array(values, name)
     if not np.isfinite(array).all():
         place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
         raise InputError(f"{name} has NaN or infinity, first at {place}. Leave those out.")
@@ -34,7 +36,9 @@ def _finite(values: ArrayLike, name: str) -> np.ndarray:
 def _check_patterns(values: ArrayLike) -> np.ndarray:
     patterns = _finite(values, "patterns")
     if patterns.ndim != 2 or not patterns.size:
-        raise InputError(f"patterns must have shape (trials, voxels); got {patterns.shape}.")
+        raise InputError(
+            f"patterns must have shape (trials, voxels); got {patterns.shape}. Reshape your data."
+        )
     return patterns
 
 
@@ -77,13 +81,13 @@ class InvertedEncoding(BaseEstimator):
 
     def __init__(
         self,
-        period: float = 360,
-        decoder: str = "bayes",
+        period: float = int(_DEFAULTS["period"]),
+        decoder: str = _DEFAULTS["decoder"],
         n_channels: int | None = None,
         channel_width: float | None = None,
         channel_exponent: float | None = None,
-        penalty: str = "lasso",
-        alpha: float = 0.001,
+        penalty: str = _DEFAULTS["penalty"],
+        alpha: float = _DEFAULTS["alpha"],
         n_jobs: int | None = None,
     ) -> None:
         self.period = period
@@ -133,7 +137,9 @@ class InvertedEncoding(BaseEstimator):
         if data.shape[1] != self.n_features_in_:
             raise InputError(
                 f"patterns has {data.shape[1]} voxels; the model was fitted to "
-                f"{self.n_features_in_}, so it needs those features as its columns."
+                f"{self.n_features_in_}, so it needs those features as its columns: X has "
+                f"{data.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
             )
         validate_data(self, patterns, skip_check_array=True, reset=False)
         curves = self._decoder.reconstruct(data)

@@ -1,19 +1,20 @@
 """Sparse deconvolution beside a low-rank part."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 from warnings import warn
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import validate_data
 
+from neurodecon.bold_options import LowRankOptions
 from neurodecon.errors import InputError
 from neurodecon.hrf.design import Design
-from neurodecon.models.base import check_series, design_for, settings_of, warn_unconverged
+from neurodecon.models.base import check_series, settings_of, warn_unconverged
+from neurodecon.models.deconvolution import Deconvolution
+from neurodecon.option_types import defaults_of
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
 from neurodecon.solvers.lasso.evidence import Yardstick, absent_drifts
 from neurodecon.solvers.lasso.lowrank import (
@@ -24,14 +25,15 @@ from neurodecon.solvers.lasso.lowrank import (
 )
 from neurodecon.solvers.lasso.sparse import (
     BLOCK_WIDTH,
-    check_weights,
     debiased,
     solve_together,
     solve_voxels,
 )
 
+_DEFAULTS = defaults_of(LowRankOptions)
 
-class LowRankPlusSparse(BaseEstimator):
+
+class LowRankPlusSparse(Deconvolution):
     """Y = H S + L + noise, with sparse activity S and the artefacts that series share in L.
 
     The leading components of Y are unmixed and judged, the artefacts are subtracted, and the rest
@@ -40,7 +42,7 @@ class LowRankPlusSparse(BaseEstimator):
 
     Parameters
     ----------
-    tr, te, hrf_model, block_model, group, factor, pcg, positive, weights, n_jobs :
+    tr, te, hrf_model, block_model, group, factor, pcg, positive, weights, n_jobs, high_pass :
         as for `SparseDeconvolution`.
     criterion : how λ is chosen: mad, mad_update, ut, lut, factor, pcg or eigval.
     eigval_threshold : the relative gap between singular values at which the candidates end.
@@ -69,7 +71,7 @@ class LowRankPlusSparse(BaseEstimator):
     low_rank_lambda_ : λ_L: 0 if L is not shrunk, and infinite if there is none.
     n_iter_, duality_gap_, converged_ : how the fit ended. Series that are solved one by one take
         one pass, and leave a gap of 0, or NaN if `max_iter` cut one short.
-    n_features_in_ : the number of series.
+    n_features_in_, feature_names_in_ : the series and, after fitting a DataFrame, their names.
     hrf_matrix_ : (echoes × scans, scans)
     """
 
@@ -82,14 +84,14 @@ class LowRankPlusSparse(BaseEstimator):
         self,
         tr: float,
         te: Sequence[float] | None = None,
-        hrf_model: str | ArrayLike = "spm",
+        hrf_model: str | ArrayLike = _DEFAULTS["hrf_model"],
         block_model: bool = False,
-        criterion: str = "ut",
-        eigval_threshold: float = 0.1,
+        criterion: str = _DEFAULTS["criterion"],
+        eigval_threshold: float = _DEFAULTS["eigval_threshold"],
         rank: int | None = None,
-        group: float = 0.0,
-        factor: float = 1.0,
-        pcg: float = 0.8,
+        group: float = _DEFAULTS["group"],
+        factor: float = _DEFAULTS["factor"],
+        pcg: float = _DEFAULTS["pcg"],
         positive: bool = False,
         debias: bool = False,
         weights: ArrayLike | None = None,
@@ -99,6 +101,7 @@ class LowRankPlusSparse(BaseEstimator):
         nuclear_norm: bool = False,
         keep: Sequence[int] = (),
         remove: Sequence[int] = (),
+        high_pass: float = 0.0,
     ) -> None:
         self.tr = tr
         self.te = te
@@ -119,24 +122,25 @@ class LowRankPlusSparse(BaseEstimator):
         self.nuclear_norm = nuclear_norm
         self.keep = keep
         self.remove = remove
+        self.high_pass = high_pass
 
-    def fit(self, X: ArrayLike, y: None = None, confounds: ArrayLike | None = None) -> Self:
-        """Fit BOLD of shape (echoes × scans, series), as given.
+    def fit(
+        self, X: ArrayLike, y: None = None, confounds: Any = None, regressors: Any = None
+    ) -> Self:
+        """Fit BOLD of shape (echoes × scans, series), after regressing out (scans, k) `regressors`.
 
         `confounds`, (scans, any), such as head motion, are evidence, and are not regressed out.
         """
         settings = settings_of(self, LowRankSettings)
         settings.check(self.block_model, self.weights is not None)
-        data = check_series(X)
-        design = design_for(data, self.tr, self.te, self.hrf_model, self.block_model)
-        weights = None if self.weights is None else np.asarray(self.weights, dtype=float)
-        if weights is not None:
-            check_weights(weights, data.shape[1])
+        data, design, nuisance = self._prepare(X, regressors, self.block_model)
+        weights = self._checked_weights(self.weights)
         known = None if confounds is None else check_series(confounds, "confounds")
         if known is not None and len(known) != design.n_scans:
             raise InputError(f"confounds has {len(known)} rows; expected {design.n_scans} scans.")
 
-        yardstick = Yardstick(design, self.tr, absent_drifts(data, design.n_scans), known)
+        absent = absent_drifts(data, design.n_scans) if nuisance is None else nuisance
+        yardstick = Yardstick(design, self.tr, absent, known)
         if settings.judges:
             found = find_artefacts(data, yardstick, settings, self.n_jobs)
             if not found.converged:
@@ -157,11 +161,10 @@ class LowRankPlusSparse(BaseEstimator):
             self.duality_gap_ = solution.gap
 
         def finish(part: slice) -> None:
-            coef[:, part] = debiased(design, cleaned[:, part], coef[:, part], settings)
+            coef[:, part] = debiased(design, cleaned[:, part], coef[:, part], settings, nuisance)
 
         thread_map(finish, blocks(data.shape[1], BLOCK_WIDTH), self.n_jobs)
         warn_unconverged(converged)
-        validate_data(self, X if np.ndim(X) == 2 else data, skip_check_array=True)
         self.coef_ = design.sign * coef
         self.activity_ = design.activity(coef)
         self.time_courses_, self.maps_ = found.low_rank

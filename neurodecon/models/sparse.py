@@ -1,25 +1,28 @@
 """Sparse hemodynamic deconvolution."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
-from neurodecon.models.base import check_series, design_for, settings_of, warn_unconverged
+from neurodecon.bold_options import SparseOptions
+from neurodecon.models.base import settings_of, warn_unconverged
+from neurodecon.models.deconvolution import Deconvolution
+from neurodecon.option_types import defaults_of
 from neurodecon.parallel import blocks, thread_map
 from neurodecon.solvers.lasso.sparse import (
     BLOCK_WIDTH,
     SparseSettings,
-    check_weights,
     debiased,
     solve_together,
     solve_voxels,
 )
 
+_DEFAULTS = defaults_of(SparseOptions)
 
-class SparseDeconvolution(BaseEstimator):
+
+class SparseDeconvolution(Deconvolution):
     """Minimise ½‖Y - H S‖² + λ((1 - g)‖S‖₁ + g Σ_t ‖S[t, :]‖₂).
 
     Parameters
@@ -38,6 +41,8 @@ class SparseDeconvolution(BaseEstimator):
     max_iter : most path steps per series, or most iterations of a joint fit.
     tol : relative duality gap at which a joint fit stops (default 1e-5).
     n_jobs : threads; None uses every available CPU.
+    high_pass : drifts slower than this many seconds are removed, and the mean with them. With 0
+        and no confounds, X is fitted as given.
 
     Attributes
     ----------
@@ -46,24 +51,26 @@ class SparseDeconvolution(BaseEstimator):
     lambda_ : (series,)
     converged_ : (series,)
     hrf_matrix_ : (echoes × scans, scans)
+    n_features_in_, feature_names_in_ : the series and, after fitting a DataFrame, their names.
     """
 
     def __init__(
         self,
         tr: float,
         te: Sequence[float] | None = None,
-        hrf_model: str | ArrayLike = "spm",
+        hrf_model: str | ArrayLike = _DEFAULTS["hrf_model"],
         block_model: bool = False,
         criterion: str = "bic",
-        group: float = 0.0,
-        factor: float = 1.0,
-        pcg: float = 0.8,
+        group: float = _DEFAULTS["group"],
+        factor: float = _DEFAULTS["factor"],
+        pcg: float = _DEFAULTS["pcg"],
         positive: bool = False,
         debias: bool = False,
         weights: ArrayLike | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
         n_jobs: int | None = None,
+        high_pass: float = 0.0,
     ) -> None:
         self.tr = tr
         self.te = te
@@ -79,17 +86,14 @@ class SparseDeconvolution(BaseEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.n_jobs = n_jobs
+        self.high_pass = high_pass
 
-    def fit(self, X: ArrayLike, y: None = None) -> Self:
-        """Fit BOLD of shape (echoes × scans, series), as given."""
+    def fit(self, X: ArrayLike, y: None = None, confounds: Any = None) -> Self:
+        """Fit BOLD of shape (echoes × scans, series), after regressing out (scans, k) confounds."""
         settings = settings_of(self, SparseSettings)
         settings.check(self.block_model, self.weights is not None)
-        data = check_series(X)
-        design = design_for(data, self.tr, self.te, self.hrf_model, self.block_model)
-        n_series = data.shape[1]
-        weights = None if self.weights is None else np.asarray(self.weights, dtype=float)
-        if weights is not None:
-            check_weights(weights, n_series)
+        data, design, nuisance = self._prepare(X, confounds, self.block_model)
+        n_series, weights = data.shape[1], self._checked_weights(self.weights)
 
         lambdas, converged = np.empty(n_series), np.empty(n_series, bool)
         if self.group > 0:
@@ -103,7 +107,7 @@ class SparseDeconvolution(BaseEstimator):
                 coef[:, part], lambdas[part], converged[part] = solve_voxels(
                     design, data[:, part], settings, None if weights is None else weights[part]
                 )
-            coef[:, part] = debiased(design, data[:, part], coef[:, part], settings)
+            coef[:, part] = debiased(design, data[:, part], coef[:, part], settings, nuisance)
 
         thread_map(fit_block, blocks(n_series, BLOCK_WIDTH), self.n_jobs)
         warn_unconverged(converged, "Raise max_iter, or choose another criterion.")

@@ -1,17 +1,21 @@
 """Stability selection."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
-from neurodecon.models.base import check_series, design_for, settings_of, warn_unconverged
+from neurodecon.bold_options import StabilityOptions
+from neurodecon.models.base import settings_of, warn_unconverged
+from neurodecon.models.deconvolution import Deconvolution
+from neurodecon.option_types import defaults_of
 from neurodecon.solvers.lasso.stability import StabilitySettings, stability_auc
 
+_DEFAULTS = defaults_of(StabilityOptions)
 
-class StabilitySelection(BaseEstimator):
+
+class StabilitySelection(Deconvolution):
     """AUC[t] = Σ_l f_l P[l, t] / Σ_l f_l, which needs no choice of λ.
 
     P[l, t] is the share of subsamples whose LASSO at λ = f_l ‖Hᵀy‖∞ is non-zero at scan t.
@@ -30,6 +34,8 @@ class StabilitySelection(BaseEstimator):
     tol : relative duality gap at which a joint fit stops (default 1e-4).
     random_state : a seed or a NumPy generator; None draws other subsamples each time.
     n_jobs : threads; None uses every available CPU.
+    high_pass : drifts slower than this many seconds are removed, and the mean with them. With 0
+        and no confounds, X is fitted as given.
 
     Attributes
     ----------
@@ -38,22 +44,24 @@ class StabilitySelection(BaseEstimator):
     fractions_ : (n_lambdas,)
     converged_ : (series,)
     hrf_matrix_ : (echoes × scans, scans)
+    n_features_in_, feature_names_in_ : the series and, after fitting a DataFrame, their names.
     """
 
     def __init__(
         self,
         tr: float,
         te: Sequence[float] | None = None,
-        hrf_model: str | ArrayLike = "spm",
+        hrf_model: str | ArrayLike = _DEFAULTS["hrf_model"],
         block_model: bool = False,
-        n_surrogates: int = 50,
-        n_lambdas: int = 30,
-        subsample_fraction: float = 0.6,
-        group: float = 0.0,
+        n_surrogates: int = _DEFAULTS["n_surrogates"],
+        n_lambdas: int = _DEFAULTS["n_lambdas"],
+        subsample_fraction: float = _DEFAULTS["subsample_fraction"],
+        group: float = _DEFAULTS["group"],
         max_iter: int | None = None,
         tol: float | None = None,
         random_state: int | np.random.Generator | np.random.RandomState | None = 0,
         n_jobs: int | None = None,
+        high_pass: float = 0.0,
     ) -> None:
         self.tr = tr
         self.te = te
@@ -67,17 +75,18 @@ class StabilitySelection(BaseEstimator):
         self.tol = tol
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.high_pass = high_pass
 
-    def fit(self, X: ArrayLike, y: None = None) -> Self:
-        """Fit BOLD of shape (echoes × scans, series), as given."""
+    def fit(self, X: ArrayLike, y: None = None, confounds: Any = None) -> Self:
+        """Fit BOLD of shape (echoes × scans, series), after regressing out (scans, k) confounds."""
         settings = settings_of(self, StabilitySettings)
         settings.check()
-        data = check_series(X)
-        design = design_for(data, self.tr, self.te, self.hrf_model, self.block_model)
+        data, design, _ = self._prepare(X, confounds, self.block_model)
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):
             seed = seed.randint(2**31)
-        subsamples = settings.subsamples(design.n_scans, np.random.default_rng(seed))
+        kept = np.flatnonzero(design.kept)
+        subsamples = kept[settings.subsamples(kept.size, np.random.default_rng(seed))]
         self.auc_, self.converged_ = stability_auc(design, data, settings, subsamples, self.n_jobs)
         warn_unconverged(self.converged_)
         self.subsamples_ = subsamples

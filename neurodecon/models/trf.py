@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,21 +10,22 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from neurodecon.errors import InputError, check_choice
-from neurodecon.models.base import warn_unconverged
+from neurodecon.models.base import Nuisance as TrialNuisance
+from neurodecon.models.base import nuisance_for, real_array, warn_unconverged
+from neurodecon.mtrf_options import MtrfOptions
+from neurodecon.option_types import defaults_of
 from neurodecon.parallel import memory_budget, resolve_jobs, single_threaded_blas, thread_map
 from neurodecon.solvers.trf import validation
-from neurodecon.solvers.trf.folds import Caveat, single_fold
+from neurodecon.solvers.trf.folds import Caveat, single_fold, usable_pieces
 from neurodecon.solvers.trf.lagged import Lagged, Piece, lag_samples
+from neurodecon.solvers.trf.nuisance import CleanedRegression, Nuisance
 from neurodecon.solvers.trf.penalties import Penalties, make_penalties, redundancy_warning, spreads
-from neurodecon.solvers.trf.regression import (
-    MAX_ITER,
-    TOLERANCE,
-    Regression,
-    memory_needed,
-)
+from neurodecon.solvers.trf.regression import Regression, memory_needed
 from neurodecon.solvers.trf.repeats import folds_for_stimuli
-from neurodecon.solvers.trf.surrogates import RotatedOutputs, Rotation
+from neurodecon.solvers.trf.surrogates import RotatedDesign, RotatedOutputs, Rotation
+from neurodecon.solvers.whitening import project_out
 
+_DEFAULTS = defaults_of(MtrfOptions)
 Trials = ArrayLike | Sequence[ArrayLike]
 
 
@@ -70,9 +71,8 @@ def _trials(values: Trials, name: str) -> list[np.ndarray]:
     several = _is_list_of_trials(values)
     trials = []
     for index, trial in enumerate(values if several else [values]):  # type: ignore[arg-type]
-        data, label = np.asarray(trial), f"{name}[{index}]" if several else name
-        if data.dtype.kind not in "fiub":
-            raise InputError(f"{label} must hold real numbers; got dtype {data.dtype}.")
+        label = f"{name}[{index}]" if several else name
+        data = real_array(trial, label, from_objects=False)
         if data.ndim not in (1, 2) or data.size == 0:
             raise InputError(f"{label} must have shape (samples, columns); got {data.shape}.")
         data = data.reshape(len(data), -1)
@@ -100,10 +100,45 @@ def _paired(stimulus: Trials, response: Trials) -> tuple[list[np.ndarray], list[
     return stimuli, responses
 
 
+def _cleaned(trials: list[np.ndarray], nuisances: list[TrialNuisance]) -> list[np.ndarray]:
+    if not nuisances:
+        return trials
+    return [project_out(own.basis, trial) for own, trial in zip(nuisances, trials, strict=True)]
+
+
+class _Problem(NamedTuple):
+    regression: Regression
+    lagged: Lagged  # of the inputs as they were given, which a cleaned regression no longer has
+    penalties: Penalties  # likewise
+    outputs: list[np.ndarray]
+    n_jobs: int
+    caveat: Caveat | None
+
+    def as_kernels(self, weights: np.ndarray) -> np.ndarray:
+        shape = self.lagged.n_inputs, len(self.lagged.lags), -1
+        return self.regression.lagged.as_kernels(weights).reshape(shape)
+
+    def surrogates(self, count: int, seed: int | None) -> RotatedOutputs | RotatedDesign | None:
+        lengths = list(map(len, self.outputs))
+        is_cleaned = isinstance(self.regression, CleanedRegression)
+        present = [np.ones(length, bool) for length in lengths] if is_cleaned else None
+        rotation = Rotation(self.regression.folds, lengths, present)
+        if caveat := rotation.too_slow(self.lagged.series, self.outputs):
+            warnings.warn(caveat.text, stacklevel=3)
+            if not caveat.testable:
+                return None
+        shifts = rotation.draw(count, seed)
+        if is_cleaned and not self.lagged.backward:
+            return RotatedDesign(rotation, shifts, self.lagged.matrix(lengths))
+        return RotatedOutputs(rotation, shifts)
+
+
 class TemporalResponseFunction(BaseEstimator):
     """Per output, minimise (1/2n)‖r - S w - b‖² + α(1 - ρ)/2 ‖w‖² + αρ‖w‖₁, S the lagged input.
 
     Data are (samples, columns) arrays or lists of such trials, each zero-padded by itself.
+    For BOLD, drifts and `confounds`, one (samples, k) table per trial, are fitted alongside, and
+    take no part in scores.
 
     Parameters
     ----------
@@ -120,6 +155,7 @@ class TemporalResponseFunction(BaseEstimator):
     tol, max_iter : when ADMM stops; `tol` is relative, on the optimality conditions.
     n_jobs : threads; None uses every available CPU.
     random_state : seeds the permutations of `cross_validate`.
+    high_pass : drifts slower than this many seconds are removed, and each trial's mean with them.
 
     Attributes
     ----------
@@ -133,6 +169,8 @@ class TemporalResponseFunction(BaseEstimator):
         per output. The best of these is optimistic; `cross_validate` gives scores to report.
     """
 
+    # For estimators that were pickled without them.
+    high_pass: float = 0.0
     _output_names: np.ndarray | None = None
 
     def __init__(
@@ -142,15 +180,16 @@ class TemporalResponseFunction(BaseEstimator):
         sfreq: float,
         alpha: float | Sequence[float] | None = 1.0,
         l1_ratio: float | Sequence[float] = 0.0,
-        direction: str = "forward",
+        direction: str = _DEFAULTS["direction"],
         feature_penalty: ArrayLike | None = None,
         standardize: bool = False,
         per_channel: bool = False,
         folds: int | None = None,
-        tol: float = TOLERANCE,
-        max_iter: int = MAX_ITER,
+        tol: float = _DEFAULTS["tol"],
+        max_iter: int = _DEFAULTS["max_iter"],
         n_jobs: int | None = None,
         random_state: int | None = 0,
+        high_pass: float = 0.0,
     ) -> None:
         self.tmin = tmin
         self.tmax = tmax
@@ -166,16 +205,17 @@ class TemporalResponseFunction(BaseEstimator):
         self.max_iter = max_iter
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.high_pass = high_pass
 
     @property
     def n_features_in_(self) -> int:
         return len(self.coef_)
 
-    def fit(self, stimulus: Trials, response: Trials) -> Self:
+    def fit(self, stimulus: Trials, response: Trials, confounds: Any = None) -> Self:
         names = _column_names(stimulus, "stimulus"), _column_names(response, "response")
         with single_threaded_blas():
-            regression, outputs, n_jobs, _ = self._prepare(stimulus, response)
-            lagged, penalties = regression.lagged, regression.penalties
+            problem = self._prepare(stimulus, response, confounds)
+            regression, lagged, penalties, outputs, n_jobs, _ = problem
             targets = regression.targets(outputs, n_jobs=n_jobs)
             choice = np.zeros(outputs[0].shape[1], int)
             if len(penalties) > 1:
@@ -186,9 +226,9 @@ class TemporalResponseFunction(BaseEstimator):
                     warnings.warn(message, stacklevel=2)
             solution = regression.solve((), targets, choice)
             if lagged.backward:
-                self.patterns_ = lagged.as_kernels(regression.patterns(solution.weights))
+                self.patterns_ = problem.as_kernels(regression.patterns(solution.weights))
         warn_unconverged(solution.converged, "Raise max_iter or alpha.")
-        self.coef_, self.intercept_ = lagged.as_kernels(solution.weights), solution.intercept
+        self.coef_, self.intercept_ = problem.as_kernels(solution.weights), solution.intercept
         self.alpha_, self.l1_ratio_, rows = penalties.values(choice)
         self.feature_penalty_ = penalties.factors[rows].T
         self.converged_, self.lags_ = solution.converged, np.array(lagged.lags) / self.sfreq
@@ -200,14 +240,22 @@ class TemporalResponseFunction(BaseEstimator):
             del self.feature_names_in_
         return self
 
-    def predict(self, X: Trials) -> np.ndarray | list[np.ndarray]:
-        """The response to the stimulus X; for a backward model, the stimulus behind response X."""
+    def predict(self, X: Trials, confounds: Any = None) -> np.ndarray | list[np.ndarray]:
+        """The response to the stimulus X; for a backward model, the stimulus behind response X.
+
+        Only a backward model has `confounds` to take out of X.
+        """
         check_is_fitted(self)
         _check_names(X, "X", getattr(self, "feature_names_in_", None))
-        predicted = self._predict(_trials(X, "X"))
+        inputs = _trials(X, "X")
+        if self._backward:
+            inputs = _cleaned(inputs, self._nuisances(inputs, confounds))
+        elif confounds is not None:
+            raise InputError("A forward model predicts from the stimulus alone; drop confounds.")
+        predicted = self._predict(inputs)
         return predicted if _is_list_of_trials(X) else predicted[0]
 
-    def correlations(self, stimulus: Trials, response: Trials) -> np.ndarray:
+    def correlations(self, stimulus: Trials, response: Trials, confounds: Any = None) -> np.ndarray:
         """Pearson's r per output, about each trial's means; 0 where either side is constant."""
         check_is_fitted(self)
         order = -1 if self._backward else 1
@@ -220,35 +268,31 @@ class TemporalResponseFunction(BaseEstimator):
                 f"The model has {self.coef_.shape[2]} outputs; got {outputs[0].shape[1]}."
             )
         sums = np.zeros((3, self.coef_.shape[2]))
-        for pair in zip(self._predict(inputs), outputs, strict=True):
+        nuisances = self._nuisances(outputs, confounds)
+        predicted = self._predict(_cleaned(inputs, nuisances) if self._backward else inputs)
+        for pair in zip(_cleaned(predicted, nuisances), _cleaned(outputs, nuisances), strict=True):
             left, right = (v - v[0] - (v - v[0]).mean(axis=0, dtype=float) for v in pair)
             sums += [(left * right).sum(axis=0), (left**2).sum(axis=0), (right**2).sum(axis=0)]
         norm = np.sqrt(sums[1]) * np.sqrt(sums[2])
         return sums[0] / np.where(norm > 0, norm, np.inf)
 
-    def score(self, stimulus: Trials, response: Trials) -> float:
+    def score(self, stimulus: Trials, response: Trials, confounds: Any = None) -> float:
         """Pearson's r, averaged over the outputs."""
-        return float(self.correlations(stimulus, response).mean())
+        return float(self.correlations(stimulus, response, confounds).mean())
 
     def cross_validate(
-        self, stimulus: Trials, response: Trials, n_permutations: int = 0
+        self, stimulus: Trials, response: Trials, n_permutations: int = 0, confounds: Any = None
     ) -> ResponseScores:
         """Score each fold with a model that was tuned and fitted on the others alone."""
         _column_names(stimulus, "stimulus"), _column_names(response, "response")
         with single_threaded_blas():
-            regression, outputs, n_jobs, caveat = self._prepare(
-                stimulus, response, True, n_permutations
-            )
+            problem = self._prepare(stimulus, response, confounds, True, n_permutations)
+            regression, _, _, outputs, n_jobs, caveat = problem
             if caveat:
                 warnings.warn(caveat.text, stacklevel=2)
             surrogates = None
             if n_permutations and (caveat is None or caveat.testable):
-                rotation = Rotation(regression.folds, list(map(len, outputs)))
-                if caveat := rotation.too_slow(regression.lagged.series, outputs):
-                    warnings.warn(caveat.text, stacklevel=2)
-                if caveat is None or caveat.testable:
-                    shifts = rotation.draw(n_permutations, self.random_state)
-                    surrogates = RotatedOutputs(rotation, shifts)
+                surrogates = problem.surrogates(n_permutations, self.random_state)
             targets = regression.targets(outputs, n_jobs=n_jobs)
             found = validation.validate(regression, targets, self.per_channel, n_jobs)
             null = validation.null_scores(
@@ -261,7 +305,11 @@ class TemporalResponseFunction(BaseEstimator):
         lagged = Lagged(inputs, self._lags, self._backward)
         if lagged.n_inputs != len(self.coef_):
             kind = "response channels" if self._backward else "stimulus features"
-            raise InputError(f"The model takes {len(self.coef_)} {kind}; got {lagged.n_inputs}.")
+            raise InputError(
+                f"The model takes {len(self.coef_)} {kind}; got {lagged.n_inputs}. Reshape your "
+                f"data to (samples, columns): X has {lagged.n_inputs} features, but "
+                f"{type(self).__name__} is expecting {len(self.coef_)} features as input."
+            )
         weights = lagged.as_weights(self.coef_)
         return thread_map(
             lambda k: lagged.predict(Piece(k, 0, len(inputs[k])), weights, self.intercept_),
@@ -294,26 +342,42 @@ class TemporalResponseFunction(BaseEstimator):
             )
         return int(min(resolve_jobs(self.n_jobs), (available - shared) / each))
 
+    def _nuisances(self, trials: list[np.ndarray], confounds: Any) -> list[TrialNuisance]:
+        """One per trial, or none if nothing is to be filtered out."""
+        if confounds is None and self.high_pass == 0:
+            return []
+        tables = [confounds] * (len(trials) if confounds is None else 1)
+        tables = list(confounds) if _is_list_of_trials(confounds) else tables
+        if len(tables) != len(trials):
+            raise InputError(
+                f"There are {len(trials)} trials; give a list with each one's confounds."
+            )
+        pairs = zip(trials, tables, strict=True)
+        return [nuisance_for(len(t), 1 / self.sfreq, self.high_pass, own) for t, own in pairs]
+
     def _prepare(
-        self, stimulus: Trials, response: Trials, nested: bool = False, n_permutations: int = 0
-    ) -> tuple[Regression, list[np.ndarray], int, Caveat | None]:
+        self,
+        stimulus: Trials,
+        response: Trials,
+        confounds: Any,
+        nested: bool = False,
+        n_permutations: int = 0,
+    ) -> _Problem:
         check_choice("direction", self.direction, ("forward", "backward"))
         lags, backward = lag_samples(self.tmin, self.tmax, self.sfreq), self.direction == "backward"
-        inputs, outputs = _paired(stimulus, response)[:: -1 if backward else 1]
+        stimuli, responses = _paired(stimulus, response)
+        nuisances = self._nuisances(responses, confounds)
+        inputs, outputs = (stimuli, _cleaned(responses, nuisances))[:: -1 if backward else 1]
         if max(-lags[0], lags[-1]) >= max(map(len, inputs)):
             raise InputError(
                 f"Lags of {self.tmin:g} to {self.tmax:g} s reach beyond the longest trial "
                 f"({max(map(len, inputs)) / self.sfreq:g} s). Give tmin and tmax in seconds."
             )
         lagged, penalties = Lagged(inputs, lags, backward), self._penalties(inputs, outputs)
-        pieces = [Piece(k, 0, len(trial)) for k, trial in enumerate(inputs)]
-        folds, caveat, tuned = single_fold(pieces), None, len(penalties) > 1
+        usable = [own.kept for own in nuisances] or [np.ones(len(t), bool) for t in inputs]
+        folds, caveat, tuned = single_fold(usable_pieces(usable)), None, len(penalties) > 1
         if nested or tuned:
             gap = max(len(lags) - 1, round(self.sfreq))
-            stimuli, usable = (
-                outputs if backward else inputs,
-                [np.ones(p.size, bool) for p in pieces],
-            )
             folds, caveat = folds_for_stimuli(
                 stimuli, usable, 1 / self.sfreq, self.folds, gap, nested and tuned
             )
@@ -322,5 +386,12 @@ class TemporalResponseFunction(BaseEstimator):
         names = [f"column {k}" for k in range(lagged.n_inputs)]
         if not backward and (message := redundancy_warning(inputs, names)):
             warnings.warn(message, stacklevel=3)
-        regression = Regression(lagged, folds, penalties, n_jobs, kept > 0, self.tol, self.max_iter)
-        return regression, outputs, n_jobs, caveat
+        rest = n_jobs, kept > 0, self.tol, self.max_iter
+        regression: Regression
+        if nuisances:
+            design, per_lag = lagged.matrix(list(map(len, inputs))), penalties.per_lag(len(lags))
+            nuisance = Nuisance([own.basis for own in nuisances], folds)
+            regression = CleanedRegression(design, nuisance, folds, per_lag, *rest)
+        else:
+            regression = Regression(lagged, folds, penalties, *rest)
+        return _Problem(regression, lagged, penalties, outputs, n_jobs, caveat)

@@ -11,8 +11,13 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
     """A basis of the columns' span, whatever their scales and rank."""
     lengths = np.linalg.norm(columns, axis=0)
     kept = lengths > 1e-10 * lengths.max(initial=0.0)
-    basis, singular, _ = np.linalg.svd(columns[:, kept] / lengths[kept], False)
-    return basis[:, singular > 1e-6]
+    return span_of_unit_columns(columns[:, kept] / lengths[kept])
+
+
+def span_of_unit_columns(columns: np.ndarray) -> np.ndarray:
+    basis, singular, _ = np.linalg.svd(columns, False)
+    # Tables are rounded, so columns that are collinear in truth differ in their last digits.
+    return basis[:, singular > 1e-5 * singular.max(initial=0.0)]
 
 
 def project_out(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
