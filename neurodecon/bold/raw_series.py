@@ -1,14 +1,14 @@
 """Passes over a run's unprepared series, which stay on disk as one array per echo."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from neurodecon.bold.cleaning import Smoother, Status
-from neurodecon.io.formats.geometry import Recording
+from neurodecon.io.formats.geometry import Recording, SeriesFirst
 from neurodecon.io.formats.regions import Regions
 from neurodecon.io.scratch import DiskArray
 from neurodecon.parallel import blocks, thread_map
@@ -29,18 +29,34 @@ def _new_array(scratch: Path, shape: tuple[int, int]) -> DiskArray:
     return DiskArray.create(scratch / f"{uuid.uuid4().hex}.raw", shape)
 
 
+def _picture(frames: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(frames[-8:], posinf=0, neginf=0).mean(axis=0)
+
+
 def store_echoes(
     recordings: Sequence[Recording], positions: np.ndarray, scratch: Path, n_jobs: int
 ) -> tuple[list[DiskArray], np.ndarray]:
-    """Each echo's series at `positions`, and an image of the first echo for display."""
+    """Each echo's series at the rising `positions`, and an image of the first echo for display."""
     image = np.zeros(recordings[0].geometry.size)
+
+    def masked(slabs: Iterator[np.ndarray], is_shown: bool) -> Iterator[np.ndarray]:
+        start = 0
+        for slab in slabs:
+            first, stop = np.searchsorted(positions, [start, start + len(slab)])
+            yield slab[positions[first:stop] - start]
+            if is_shown:
+                image[start : start + len(slab)] = _picture(slab.T)
+            start += len(slab)
 
     def store(recording: Recording) -> DiskArray:
         raw, row = _new_array(scratch, (recording.n_frames, positions.size)), 0
+        if isinstance(recording.slabs, SeriesFirst):
+            raw.write_series(masked(recording.slabs.series(), recording is recordings[0]))
+            return raw
         for slab in recording.slabs():
             raw.write_rows(row, slab.take(positions, axis=1))
             if recording is recordings[0] and not image.any():
-                image[:] = np.nan_to_num(slab[-8:], posinf=0, neginf=0).mean(axis=0)
+                image[:] = _picture(slab)
             row += len(slab)
         return raw
 

@@ -1,6 +1,6 @@
 """Matrices on disk, so that memory does not grow with the size of a run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,20 +19,24 @@ class DiskArray:
 
     path: Path
     shape: tuple[int, int]
+    origin: int = 0  # the bytes before it in the file
 
     @classmethod
-    def create(cls, path: Path, shape: tuple[int, int]) -> "DiskArray":
+    def create(cls, path: Path, shape: tuple[int, int], origin: int = 0) -> "DiskArray":
         """Make the file, keeping whatever it already holds."""
         with path.open("ab") as file:
-            file.truncate(shape[0] * shape[1] * _ITEM_BYTES)
-        return cls(path, shape)
+            file.truncate(origin + shape[0] * shape[1] * _ITEM_BYTES)
+        return cls(path, shape, origin)
 
     @property
     def tiles(self) -> list[slice]:
         return blocks(self.shape[1], TILE_WIDTH)
 
     def _offset(self, tile: slice, row: int) -> int:
-        return (tile.start * self.shape[0] + row * (tile.stop - tile.start)) * _ITEM_BYTES
+        return (
+            self.origin
+            + (tile.start * self.shape[0] + row * (tile.stop - tile.start)) * _ITEM_BYTES
+        )
 
     def write_tile(self, tile: slice, values: np.ndarray) -> None:
         with self.path.open("r+b") as file:
@@ -44,6 +48,17 @@ class DiskArray:
             for tile in self.tiles:
                 file.seek(self._offset(tile, start))
                 file.write(np.ascontiguousarray(values[:, tile], np.float32).data)
+
+    def write_series(self, slabs: Iterable[np.ndarray]) -> None:
+        """Fill all tiles from consecutive slabs of (series, rows)."""
+        slabs, pending = iter(slabs), np.empty((0, self.shape[0]), np.float32)
+        for tile in self.tiles:
+            while len(pending) < (width := tile.stop - tile.start):
+                pending = np.concatenate([pending, next(slabs)])
+            self.write_tile(tile, pending[:width].T)
+            pending = pending[width:]
+        for _ in slabs:  # a reader may find damage only at the end
+            pass
 
     def read_tile(self, tile: slice, rows: slice = slice(None)) -> np.ndarray:
         start, stop, _ = rows.indices(self.shape[0])

@@ -8,6 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from neurodecon.parallel import blocks
+
+_VALUES_PER_PASS = 16_000_000
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -65,3 +69,20 @@ class Recording:
     header_tr: float | None  # seconds
     slabs: Callable[[], Iterator[np.ndarray]]  # consecutive frames, as (k, size) float32
     metadata: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class SeriesFirst:
+    """The `slabs` of a file that holds series after series, and is quicker to read that way."""
+
+    series: Callable[[], Iterator[np.ndarray]]  # consecutive positions, as (k, frames) float32
+    shape: tuple[int, int]  # frames, size
+
+    def __call__(self) -> Iterator[np.ndarray]:
+        n_frames, size = self.shape
+        for part in blocks(n_frames, max(1, _VALUES_PER_PASS // size)):
+            frames, start = np.empty((part.stop - part.start, size), np.float32), 0
+            for slab in self.series():
+                frames[:, start : start + len(slab)] = slab[:, part].T
+                start += len(slab)
+            yield frames

@@ -1,6 +1,7 @@
 """Surfaces: GIFTI, and CIFTI grayordinates."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,16 @@ import numpy as np
 from nibabel import cifti2, gifti
 
 from neurodecon.errors import InputError
-from neurodecon.io.formats.geometry import Geometry, Recording, Timing
-from neurodecon.io.formats.volumes import load_image, nearest_voxels, reading
+from neurodecon.io.formats.geometry import Geometry, Recording, SeriesFirst, Timing
+from neurodecon.io.formats.volumes import (
+    SLAB_VALUES,
+    load_image,
+    nearest_voxels,
+    reading,
+    stored_rows,
+)
+from neurodecon.io.scratch import DiskArray
+from neurodecon.parallel import blocks
 
 _PLACES_ARE = {cifti2.BrainModelAxis: "grayordinates", cifti2.ParcelsAxis: "parcels"}
 _PLACES = tuple(_PLACES_ARE)
@@ -26,26 +35,31 @@ def _value_arrays(image: Any) -> list[Any]:
     return [array for array in image.darrays if array not in others]
 
 
-def _gifti_frames(image: Any, path: Path, dtype: type = np.float32) -> np.ndarray:
-    """(frames, vertices), from one array per frame or one array of vertices by frames."""
+def _gifti_rows(image: Any, path: Path) -> Sequence[np.ndarray]:
+    """Each frame's values, from one array per frame or one array of vertices by frames."""
     arrays = [np.squeeze(array.data) for array in _value_arrays(image)]
     if any(len(nodes.data) != len(a) for nodes in _arrays(image, "node index") for a in arrays):
         raise InputError(f"{path} lists another number of node indices than it has values.")
     if len(arrays) == 1 and arrays[0].ndim == 2:
-        return arrays[0].T.astype(dtype)
+        return list(arrays[0].T)
     if not arrays or any(a.ndim != 1 or a.size != arrays[0].size for a in arrays):
         raise InputError(f"{path} holds no values per vertex; expected a functional GIFTI file.")
-    return np.array(arrays, dtype=dtype)
+    return arrays
 
 
 def open_gifti(path: Path, image: Any) -> Recording:
-    frames = _gifti_frames(image, path)
+    rows = _gifti_rows(image, path)
     step = _value_arrays(image)[0].meta.get("TimeStep") or image.meta.get("TimeStep") or 0
     with reading(path):
         # FreeSurfer writes milliseconds here, and other programs seconds.
         seconds = float(step) / 1000 if float(step) >= 100 else float(step)
-    geometry = Surface(frames.shape[1], image)
-    return Recording(path, geometry, len(frames), seconds or None, lambda: iter([frames]))
+    geometry = Surface(rows[0].size, image)
+
+    def slabs() -> Iterator[np.ndarray]:
+        for part in blocks(len(rows), max(1, SLAB_VALUES // geometry.size)):
+            yield np.array(rows[part], np.float32)
+
+    return Recording(path, geometry, len(rows), seconds or None, slabs)
 
 
 class Surface(Geometry):
@@ -71,6 +85,10 @@ class Surface(Geometry):
             return False
         return self._shares_side(other)
 
+    def whole_bytes(self, n_frames: int) -> int:
+        """nibabel decodes a file at once, and a single array is encoded at once too."""
+        return (16 if self._one_array else 4) * n_frames * self.size
+
     def read_labels(self, path: Path) -> np.ndarray:
         return self.read(path, np.float64)
 
@@ -78,7 +96,7 @@ class Surface(Geometry):
         image = load_image(path)
         if not isinstance(image, gifti.GiftiImage):
             raise InputError(f"{path} is not GIFTI, and the data are. Give a GIFTI file.")
-        frames = _gifti_frames(image, path, dtype)
+        frames = np.array(_gifti_rows(image, path), dtype)
         source = Surface(frames.shape[1], image)
         if self.matches(source):
             return frames
@@ -100,14 +118,23 @@ class Surface(Geometry):
     def write(self, path: Path, frames: Iterable[np.ndarray], timing: Timing | None) -> None:
         meta = {} if timing is None else {"TimeStep": f"{timing.step * 1000:g}"}
         rows: Iterable[np.ndarray] = (row for slab in frames for row in slab)
+        count = 1 if timing is None or self._one_array else timing.n_frames
         if self._one_array and timing is not None:
             rows = [np.concatenate(list(frames)).T]
         intent = "NIFTI_INTENT_NONE" if timing is None else "NIFTI_INTENT_TIME_SERIES"
-        arrays = [gifti.GiftiDataArray(row.astype(np.float32), intent, meta=meta) for row in rows]
+        image = gifti.GiftiImage(meta=gifti.GiftiMetaData(self._structure))
         if self._is_sparse:
-            arrays.insert(0, gifti.GiftiDataArray(self.vertices, "NIFTI_INTENT_NODE_INDEX"))
-        image = gifti.GiftiImage(darrays=arrays, meta=gifti.GiftiMetaData(self._structure))
-        path.write_bytes(image.to_bytes())
+            image.add_gifti_data_array(
+                gifti.GiftiDataArray(self.vertices, "NIFTI_INTENT_NODE_INDEX")
+            )
+        # The arrays go in one at a time, before the closing tag of a file without them.
+        head, *tail = image.to_bytes().rpartition(b"</GIFTI>")
+        stated, true = (b'NumberOfDataArrays="%d"' % (image.numDA + n) for n in (0, count))
+        with path.open("wb") as file:
+            file.write(head.replace(stated, true, 1))
+            for row in rows:
+                file.write(gifti.GiftiDataArray(row.astype(np.float32), intent, meta=meta).to_xml())
+            file.writelines(tail)
 
 
 def _cifti_frames(image: Any, path: Path, dtype: type = np.float32) -> np.ndarray:
@@ -143,7 +170,7 @@ def open_cifti(path: Path, image: Any, regions: Callable[[Path, list[str]], Geom
         Grayordinates(places) if is_dense else regions(path, places.name.tolist()),
         len(series),
         step if step > 0 else None,
-        lambda: iter([_cifti_frames(image, path)]),
+        SeriesFirst(partial(stored_rows, image.dataobj, path, len(series)), image.shape),
         {"StartTime": start} if start else {},
     )
 
@@ -158,6 +185,9 @@ class Grayordinates(Geometry):
 
     def matches(self, other: Geometry) -> bool:
         return isinstance(other, Grayordinates) and self._models == other._models
+
+    def whole_bytes(self, n_frames: int) -> int:
+        return 0
 
     def read_labels(self, path: Path) -> np.ndarray:
         return self.read(path, np.float64)
@@ -188,14 +218,24 @@ class Grayordinates(Geometry):
         rows: Any = cifti2.ScalarAxis(["value"])
         if timing is not None:
             rows = cifti2.SeriesAxis(timing.start, timing.step, timing.n_frames)
-        values, filled = np.empty((len(rows), self.size), np.float32, order="F"), 0
-        for slab in frames:
-            values[filled : filled + len(slab)] = slab
-            filled += len(slab)
-        image = cifti2.Cifti2Image(values, (rows, self._models))
-        image.nifti_header.set_intent("ConnDenseScalar" if timing is None else "ConnDenseSeries")
+        shape = len(rows), self.size
+        header = nib.Nifti2Header()
+        header.set_data_shape((1, 1, 1, 1, *shape))
+        header.set_data_dtype(np.float32)
+        header.set_slope_inter(1, 0)
+        header.set_intent("ConnDenseScalar" if timing is None else "ConnDenseSeries")
+        axes = cifti2.Cifti2Header.from_axes((rows, self._models))
+        header.extensions.append(nib.nifti1.Nifti1Extension("cifti", axes.to_xml()))
         with path.open("wb") as file:
-            image.to_stream(file)
+            header.write_to(file)
+        # The file holds series after series. A tile of them takes the same bytes in either order,
+        # so frames are gathered there, and each tile is then turned in its place.
+        values, filled = DiskArray.create(path, shape, header.get_data_offset()), 0
+        for slab in frames:
+            values.write_rows(filled, slab)
+            filled += len(slab)
+        for tile in values.tiles:
+            values.write_tile(tile, values.read_tile(tile).T)
 
 
 def _places(models: Any, affine: np.ndarray | None) -> list[tuple[Any, ...]]:

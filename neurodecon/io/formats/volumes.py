@@ -72,12 +72,18 @@ def _open(path: Path) -> Any:
 
 
 def _slabs(image: Any, path: Path, dtype: type = np.float32) -> Iterator[np.ndarray]:
-    proxy = image.dataobj
-    size, n_frames = (math.prod(map(int, part)) for part in (image.shape[:3], image.shape[3:]))
+    return stored_rows(image.dataobj, path, math.prod(map(int, image.shape[:3])), dtype)
+
+
+def stored_rows(
+    proxy: Any, path: Path, size: int, dtype: type = np.float32
+) -> Iterator[np.ndarray]:
+    """An image's values in the order of its file, as slabs of (k, size)."""
+    n_rows = math.prod(map(int, proxy.shape)) // size
     scaling = getattr(proxy, "scaling", None)  # AFNI scales each volume by itself
     with reading(path), _open(Path(proxy.file_like)) as file:
         file.seek(proxy.offset)
-        for part in blocks(n_frames, max(1, SLAB_VALUES // size)):
+        for part in blocks(n_rows, max(1, SLAB_VALUES // size)):
             wanted = (part.stop - part.start) * size * proxy.dtype.itemsize
             raw = file.read(wanted)
             if len(raw) < wanted:
