@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from neurodecon.solvers.adaptive import tally
 from neurodecon.solvers.adaptive.gaussian import GaussianPosterior, correlate
 from neurodecon.solvers.adaptive.model import AdaptiveSettings, Model
-from neurodecon.solvers.adaptive.prior import LEAST_NOISE_POWER, PLAIN_NOISES
-from neurodecon.solvers.adaptive.sampler import SUPPORT_WEIGHT, Hints, Sampler
+from neurodecon.solvers.adaptive.sampling import tally
+from neurodecon.solvers.adaptive.sampling.prior import LEAST_NOISE_POWER, PLAIN_NOISES
+from neurodecon.solvers.adaptive.sampling.sampler import SUPPORT_WEIGHT, Hints, Sampler
 
 # The log odds that a series holds events rise by this much per unit of its score, and are even
 # here, which simulated noise passes in a few series out of 100.

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from neurodecon.solvers.adaptive.gaussian import GaussianModel, GaussianPosterior, log_total
 from neurodecon.solvers.adaptive.parcels import Parcels, local_evidence
-from neurodecon.solvers.adaptive.prior import ONGOING_PROBABILITY
+from neurodecon.solvers.adaptive.sampling.prior import ONGOING_PROBABILITY
 
 _FOLDS = 8
 _N_LEADING = 8  # the components that are looked at one by one

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.fft import dct, idct
 from scipy.interpolate import CubicSpline
 
-from neurodecon.solvers.adaptive.background import slide
-from neurodecon.solvers.adaptive.prior import (
+from neurodecon.solvers.adaptive.sampling.background import slide
+from neurodecon.solvers.adaptive.sampling.prior import (
     LEAST_NOISE_POWER,
     ONGOING_PROBABILITY,
     ONGOING_SECONDS,

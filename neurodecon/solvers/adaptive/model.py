@@ -9,7 +9,7 @@ import numpy as np
 
 from neurodecon.errors import InputError
 from neurodecon.solvers.adaptive.gaussian import GaussianModel
-from neurodecon.solvers.adaptive.prior import Prior, build_prior, nuisance_factors
+from neurodecon.solvers.adaptive.sampling.prior import Prior, build_prior, nuisance_factors
 
 LOWEST_RATE, HIGHEST_RATE = 0.001, 0.5
 

@@ -19,6 +19,8 @@ _ROUNDS = 6
 # Parcels that correlate this well are united. Two halves of a region whose events each can just
 # detect have about a third of their variance in common.
 _TWINS = 0.3
+# A series shows a response at this z-score, with its neighbours, unless another suits it better.
+_SHOWS, _OF_THE_BEST = 3.5, 0.7
 # The prior odds that a series loads on a time course: about one in the parcels within its reach,
 # and five to one if its neighbours do, as only one of the six may lie across a border.
 _ODDS_ALONE, _ODDS_IN_COMPANY = 0.1, 5.0
@@ -34,12 +36,14 @@ class Parcels(NamedTuple):
     membership: np.ndarray  # (series,): the probability that it shares its time course, if above ½
     modes: np.ndarray  # (parcels, modes): those time courses, of unit variance
     whitening: np.ndarray  # (modes,): the inverse of the noise's spectrum
+    excess: np.ndarray  # (modes,): at least 1; how far a typical series lies above that spectrum
     freedom: float  # how many modes the data hold
     adjacent: Adjacent
 
     @property
     def sizes(self) -> np.ndarray:
-        return np.bincount(self.labels, minlength=len(self.modes)).astype(np.float32)
+        counts = np.bincount(self.labels, minlength=len(self.modes))
+        return np.maximum(counts, 1).astype(np.float32)
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Per parcel, the mean of (series, k) values."""
@@ -51,7 +55,9 @@ class Parcels(NamedTuple):
         weighted = templates * self.whitening
         scale = np.outer(np.square(modes) @ self.whitening, np.vecdot(templates, weighted))
         r = modes @ weighted.T / np.sqrt(np.maximum(scale, 1e-30))
-        return r * np.sqrt(self.freedom / np.maximum(1 - r * r, 1e-4))
+        power = templates * weighted
+        worth = self.freedom * power.sum(axis=1) / np.maximum(power @ self.excess, 1e-30)
+        return r * np.sqrt(worth / np.maximum(1 - r * r, 1e-4))
 
     def loadings(self, modes: np.ndarray, template: np.ndarray, course: np.ndarray) -> np.ndarray:
         """(series, 1), on a noisy `course`, as they are where `template` says that it matters."""
@@ -71,6 +77,32 @@ class Evidence(NamedTuple):
     def is_clear(self, rate: float) -> np.ndarray:
         """Likelier than not, and in the series' own data: neighbours alone give it no events."""
         return (self.log_odds > 0) & (self.agreement > -float(ndtri(rate)))
+
+
+def regrown(
+    parcels: Parcels, modes: np.ndarray, which: np.ndarray, templates: np.ndarray
+) -> Parcels:
+    """Let the given parcels draw on every series that shows their response.
+
+    Events take little of the run, so they mark a region far better than correlations do, above
+    all in smooth noise. The new time courses gain by that choice, and must not be tested.
+    """
+    evidence = local_evidence(parcels.z_scores(modes, templates), parcels.adjacent)
+    strength = np.abs(evidence.effect)
+    shows = (evidence.together > _SHOWS) & (strength > _OF_THE_BEST * strength.max(axis=1)[:, None])
+    weights = (shows * evidence.effect * expit(evidence.log_odds)).astype(np.float32)
+    courses, found = parcels.modes.copy(), weights.T @ modes
+    found *= np.sign(np.vecdot(found, courses[which]))[:, None]
+    spread = np.sqrt(np.mean(found**2, axis=1, keepdims=True))
+    courses[which] = np.where(spread > 0, found / np.maximum(spread, 1e-20), courses[which])
+    best = np.abs(weights).argmax(axis=1)
+    chosen = expit(np.take_along_axis(evidence.log_odds, best[:, None], axis=1)[:, 0])
+    joins = shows.any(axis=1) & (chosen > 0.5) & ~np.isin(parcels.labels, which)
+    return parcels._replace(
+        labels=np.where(joins, which[best], parcels.labels),
+        membership=np.where(joins, chosen, parcels.membership),
+        modes=courses,
+    )
 
 
 def local_evidence(z: np.ndarray, adjacent: Adjacent) -> Evidence:
@@ -110,6 +142,14 @@ def _whitening(model: GaussianModel, modes: np.ndarray, adjacent: csr_array) -> 
     power = np.square(modes - adjacent @ modes).mean(axis=0, keepdims=True)
     best = np.argmax(model.log_likelihood(model.misfit(power)) + model.usual_prior)
     return (1 / model.noises[best % model.shape[1]]).astype(np.float32)
+
+
+def _excess(model: GaussianModel, white: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+    """Slow noise that neighbours share is missing from their differences, yet misleads a test."""
+    typical = np.median(np.square(white[:: 1 + len(white) // 256]), axis=0) / whitening
+    likelihood = model.log_likelihood(model.misfit(typical[None]))[0, : model.shape[1]]
+    whitened = model.noises[likelihood.argmax()] * whitening
+    return np.maximum(whitened / np.average(whitened, weights=model.kept + 1e-9), 1).astype("f4")
 
 
 def _merge_twins(centres: np.ndarray, weights: np.ndarray, within_reach: np.ndarray) -> None:
@@ -157,5 +197,11 @@ def find_parcels(
     courses = (weights / lengths).T @ modes
     courses /= np.sqrt(np.maximum(np.mean(courses**2, axis=1, keepdims=True), 1e-30))
     return Parcels(
-        labels, membership * (membership > 0.5), courses, whitening, model.freedom, adjacent
+        labels,
+        membership * (membership > 0.5),
+        courses,
+        whitening,
+        _excess(model, white, whitening),
+        model.freedom,
+        adjacent,
     )

@@ -14,7 +14,7 @@ from neurodecon.solvers.adaptive.components import find_components
 from neurodecon.solvers.adaptive.gaussian import GaussianModel, GaussianPosterior, normalised
 from neurodecon.solvers.adaptive.levels import two_levels
 from neurodecon.solvers.adaptive.model import AdaptiveSettings, Model
-from neurodecon.solvers.adaptive.parcels import Evidence, Parcels, local_evidence
+from neurodecon.solvers.adaptive.parcels import Evidence, Parcels, local_evidence, regrown
 from neurodecon.solvers.adaptive.significance import surprise
 
 # Neighbours' spectra are alike but not equal, so their mean counts as this many series at most.
@@ -23,6 +23,7 @@ _POOLED_SERIES = 16
 # Where the parcel is active it is taken for activity. These are the probability of own activity,
 # and a factor on that of slow noise.
 _QUIET_PARCEL, _ACTIVE_PARCEL = (0.1, 3.0), (0.99, 0.1)
+_CONFIRMED = 0.9  # the sharpness that a parcel must keep once it is regrown
 _EXCEPTIONS = 0.02  # the share of series that are unlike their parcel
 _ACTIVE_SHARE = 1 / 3  # of its or its block's variance in active components makes a parcel active
 
@@ -129,16 +130,41 @@ def _loadings(
     return loadings + (follows.effect - z) * error, follows
 
 
+def _sample(model: Model, modes: np.ndarray, settings: AdaptiveSettings) -> Chains:
+    return run_chains(model, model.cleared(idct(modes, norm="ortho")), modes, settings, PARCEL)
+
+
+def _second_round(
+    model: Model, modes: np.ndarray, parcels: Parcels, chains: Chains, settings: AdaptiveSettings
+) -> tuple[Parcels, Chains]:
+    """Regrow the parcels that hold brief events, and sample them again. Their scores stay."""
+    which = np.flatnonzero((chains.sharpness[:, 0] > 0.5) & chains.events.any(axis=1))
+    while which.size:
+        responses = model.cleared(model.gaussian.respond(chains.activity[which]))
+        grown = regrown(parcels, modes, which, model.gaussian.transform(responses))
+        again = _sample(model, grown.modes[which], settings)._replace(score=chains.score[which])
+        # More series may show that the events were only the peaks of other activity.
+        confirmed = again.sharpness[:, 0] > _CONFIRMED
+        if confirmed.all():
+            chains = Chains(*map(np.copy, chains))
+            for whole, part in zip(chains, again, strict=True):
+                whole[which] = part
+            return grown, chains
+        which = which[confirmed]
+    return parcels, chains
+
+
 def find_shared(
     model: Model, modes: np.ndarray, parcels: Parcels, rows: np.ndarray, settings: AdaptiveSettings
 ) -> Shared:
     """What the given rows of a block's (series, modes) share with the whole block."""
-    gaussian, labels, member = model.gaussian, parcels.labels, parcels.membership[:, None]
-    unshared, rate = _Unshared(gaussian, modes, parcels), settings.false_positive_rate
+    gaussian, rate, tested_modes = model.gaussian, settings.false_positive_rate, parcels.modes
+    tested = _sample(model, tested_modes, settings)
+    parcels, chains = _second_round(model, modes, parcels, tested, settings)
+    labels, member = parcels.labels, parcels.membership[:, None]
+    unshared = _Unshared(gaussian, modes, parcels)
     components = find_components(gaussian, parcels, unshared.noise())
     smooth = components.of_parcels()
-    courses = model.cleared(idct(parcels.modes, norm="ortho"))
-    chains = run_chains(model, courses, parcels.modes, settings, PARCEL)
     # Components that are made of brief events are left to the chains.
     is_smooth = (components.loadings**2).T @ (parcels.sizes * chains.sharpness[:, 0]) < SHARP
 
@@ -157,7 +183,7 @@ def find_shared(
         labels[rows],
         without_pauses(chains.scaled(labels[rows], loadings[rows]), model.tr),
     )
-    surprises = _parcel_surprise(model, parcels.modes, smooth, chains)
+    surprises = _parcel_surprise(model, tested_modes, smooth, tested)
     surprises += (surprises > 0) * np.float32(np.log(rows.size / np.unique(at).size))
     # A parcel's event is no surer in a series than it is that the series takes part.
     ceiling = (member[rows] > 0) * -(log_ndtr(-follows.together[rows]) + np.float32(np.log(2)))

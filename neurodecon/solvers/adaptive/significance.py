@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 
 from neurodecon.solvers.adaptive.gaussian import GaussianModel, log_total, normalised
 from neurodecon.solvers.adaptive.model import Model
-from neurodecon.solvers.adaptive.prior import LEAST_NOISE_POWER, ar_spectrum
+from neurodecon.solvers.adaptive.sampling.prior import LEAST_NOISE_POWER, ar_spectrum
 
 # Noise is AR(1) or 1/f^a, mixed with white. The steps are fine enough not to matter.
 _AUTOCORRELATIONS = np.tanh(np.linspace(-0.6, 2.4, 31))

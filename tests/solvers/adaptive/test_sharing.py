@@ -13,6 +13,8 @@ from neurodecon.hrf.design import Design
 from neurodecon.parallel import blocks
 from neurodecon.simulation.drive import Scenario, correlation, event_f1
 from neurodecon.simulation.patches import Tissue
+from neurodecon.solvers.adaptive.model import AdaptiveSettings
+from neurodecon.solvers.adaptive.series import Neighbourhood, deconvolve
 from neurodecon.solvers.adaptive.space import Space, graph_coordinates
 
 SMALL = {"extent_mm": (51, 27, 21), "seconds": 320}
@@ -68,6 +70,13 @@ def test_seeds_agree_and_threads_change_nothing(faint):
     np.testing.assert_array_equal(threaded.activity_, model.activity_)
 
 
+def test_small_voxels_in_smooth_noise_are_pooled_by_their_events():
+    tissue = Tissue(voxel_mm=2, extent_mm=(36, 26, 20), seconds=320)
+    bold, drive = tissue.simulate(seed=5)
+    active = tissue.regions > 0
+    assert correlation(fit(tissue, bold).activity_[:, active], drive[:, active]) > 0.85
+
+
 def test_a_graph_serves_as_coordinates_do(faint):
     tissue, bold, drive, _ = faint
     model = fit(tissue, bold, coordinates=None, connectivity=grid_to_graph(*tissue.shape))
@@ -110,6 +119,19 @@ def test_a_voxels_own_pattern_survives(kind, least_gain):
     found, true = pattern(fit(tissue, bold).activity_), pattern(drive)
     assert np.corrcoef(found.ravel(), true.ravel())[0, 1] > 0.7
     assert np.sum(found * true) / np.sum(true**2) > least_gain
+
+
+def test_each_series_keeps_its_own_hrf_within_a_parcel():
+    hrfs, rng = [sample_hrf("spm", 2.0), np.r_[0, sample_hrf("spm", 2.0)]], np.random.default_rng(0)
+    drive, late = np.zeros((150, 128)), np.arange(128) >= 64
+    drive[[20, 55, 90, 120]] = 2
+    bold = np.where(late, *(Design(hrf, 150).respond(drive) for hrf in hrfs[::-1]))
+    bold += rng.normal(size=bold.shape)
+    around = Neighbourhood(bold, 3.0 * np.argwhere(np.ones((8, 4, 4))), 10.0, 128, hrfs[0])
+    for hrf, places in zip(hrfs, map(np.flatnonzero, (~late, late)), strict=True):
+        arguments = (bold[:, places], AdaptiveSettings(), 4.0, None, around, places)
+        found = deconvolve(Design(hrf, 150), 2.0, *arguments).events
+        assert np.mean(found[drive[:, places] > 0] > 0) > 0.85
 
 
 def test_neighbours_with_events_of_their_own_keep_them():

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import uint64
 
-from neurodecon.solvers.adaptive.events import (
+from neurodecon.solvers.adaptive.sampling.events import (
     BASE,
     OFFSET,
     SLOPE,
@@ -13,7 +13,7 @@ from neurodecon.solvers.adaptive.events import (
     count_events,
     subtract_box,
 )
-from neurodecon.solvers.adaptive.prior import Marks
+from neurodecon.solvers.adaptive.sampling.prior import Marks
 from neurodecon.solvers.compiled import inline
 
 _MOST_MERGED = 12

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from neurodecon.solvers.adaptive.prior import (
+from neurodecon.solvers.adaptive.sampling.prior import (
     NEGATIVE_PROBABILITY,
     TYPICAL_SIZES,
     TYPICAL_SPREAD,

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import uint64
 
-from neurodecon.solvers.adaptive.events import (
+from neurodecon.solvers.adaptive.sampling.events import (
     ENERGY,
     OFFSET,
     SLOPE,
@@ -12,7 +12,7 @@ from neurodecon.solvers.adaptive.events import (
     box_sum,
     count_events,
 )
-from neurodecon.solvers.adaptive.prior import Backgrounds, Marks
+from neurodecon.solvers.adaptive.sampling.prior import Backgrounds, Marks
 from neurodecon.solvers.compiled import inline
 
 # Posterior means per scan. BRIEF and SUSTAINED are probabilities, and their _SIZE rows hold

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from neurodecon.solvers.adaptive.background import (
+from neurodecon.solvers.adaptive.sampling.background import (
     add_ongoing,
     apply_precision,
     draw_background,
@@ -16,7 +16,7 @@ from neurodecon.solvers.adaptive.background import (
     misfits,
     slide,
 )
-from neurodecon.solvers.adaptive.events import (
+from neurodecon.solvers.adaptive.sampling.events import (
     Events,
     Pools,
     add_responses,
@@ -28,15 +28,15 @@ from neurodecon.solvers.adaptive.events import (
     new_events,
     toggle_events,
 )
-from neurodecon.solvers.adaptive.prior import (
+from neurodecon.solvers.adaptive.sampling.prior import (
     ATYPICAL_SIZE,
     RATE_SHAPES,
     Backgrounds,
     Marks,
     Prior,
 )
-from neurodecon.solvers.adaptive.start import largest_size, merge_events
-from neurodecon.solvers.adaptive.tally import (
+from neurodecon.solvers.adaptive.sampling.start import largest_size, merge_events
+from neurodecon.solvers.adaptive.sampling.tally import (
     ONGOING,
     ROUNDS,
     SUPPORT,

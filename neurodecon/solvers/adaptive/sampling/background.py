@@ -7,7 +7,7 @@ vectorise, because a signed index might count from the end.
 import numpy as np
 from numpy import uint64
 
-from neurodecon.solvers.adaptive.prior import LEAST_NOISE_POWER
+from neurodecon.solvers.adaptive.sampling.prior import LEAST_NOISE_POWER
 from neurodecon.solvers.compiled import inline
 
 

@@ -1,0 +1,1 @@
+"""The Gibbs sampler of separate events in one series."""
