@@ -25,6 +25,7 @@ _COMMANDS = (
     "sparse --group 0.5 --block",
     "lowrank --debias",
     "lowrank --rank 1",
+    "lowrank --rank 1 --group 0.5",
     "stability --n-surrogates 2 --n-lambdas 3",
     "auc-to-estimates --group",
     "auc-to-estimates",
