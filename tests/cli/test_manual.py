@@ -1,19 +1,24 @@
 """The manual's commands run, its links lead somewhere, and the demo covers every method."""
 
 import re
+import runpy
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import click
+import pandas as pd
 import pytest
-from helpers import assert_valid_tree, run
+from helpers import assert_valid_tree, only, run
 
 from neurodecon.simulation.demo import simulate_demo
-from neurodecon_cli.main import COMMANDS, METHODS
+from neurodecon_cli.main import COMMANDS, METHODS, main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
+GENERATED = {"output-table.md": "outputs", "commands.md": "commands", "api.md": "api"}
 
 
 def examples(page):
@@ -42,12 +47,8 @@ def run_line(line):
     )
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
-)
-def test_examples_run(page, demo_datasets, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Path("demo").symlink_to(demo_datasets)
+def follow(page):
+    """Run a page's examples in the current folder, and give the names that its Python leaves."""
     names = {}
     for language, code in examples(page):
         if language == "python":
@@ -56,6 +57,26 @@ def test_examples_run(page, demo_datasets, tmp_path, monkeypatch):
         for line in code.replace("\\\n", " ").splitlines():
             if line.strip() and not line.startswith("#"):
                 run_line(line)
+    return names
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page != TUTORIAL], ids=lambda p: p.name
+)
+def test_examples_run(page, demo_datasets, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("demo").symlink_to(demo_datasets)
+    follow(page)
+
+
+def test_the_tutorial_finds_what_it_promises(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = follow(TUTORIAL)
+    truth = pd.read_csv(only(tmp_path / "fmriprep/sub-01", "*_events.tsv"), sep="\t")
+    assert names["events"].onset.tolist() == truth.onset.tolist()
+    (contrast,) = names["group"].contrast.itertuples()
+    assert contrast.difference == pytest.approx(1.5, abs=0.15)
+    assert contrast.p_corrected == 2 / 2**6
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -64,15 +85,27 @@ def test_links_resolve(page):
         assert (page.parent / target).exists(), target
 
 
-def test_the_readme_lists_every_page():
-    readme = (ROOT / "README.md").read_text()
-    assert [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme] == []
+@pytest.mark.parametrize("listing", ["README.md"])
+def test_every_page_is_listed(listing):
+    listed = re.findall(r"[\w-]+\.md", (ROOT / listing).read_text())
+    assert [page.name for page in ROOT.glob("docs/*.md") if page.name not in listed] == []
 
 
-def test_the_table_of_outputs_is_current():
-    command = [sys.executable, ROOT / "docs" / "list_outputs.py"]
-    page = subprocess.run(command, check=True, capture_output=True).stdout.decode()
-    assert page == (ROOT / "docs" / "output-table.md").read_text(), "run `make docs`"
+@pytest.mark.parametrize("page", GENERATED)
+def test_generated_pages_are_current(page, capsysbinary):
+    runpy.run_path(ROOT / "docs" / f"list_{GENERATED[page]}.py")
+    assert capsysbinary.readouterr().out == (ROOT / "docs" / page).read_bytes(), "run `make docs`"
+
+
+def test_the_manual_names_no_flag_that_the_commands_lack():
+    context = click.Context(main)
+    commands = [main.get_command(context, name) for name in COMMANDS]
+    flags = {flag for command in commands for option in command.params for flag in option.opts}
+    others = {"--help", "--version", "--showall"}  # the last is fslmeants'
+    elsewhere = ("clusters.md", "benchmarks.md", "calibration.md")  # these run other programs too
+    for page in ROOT.glob("docs/*.md"):
+        named = set(re.findall(r"(?<![\w-])--[a-z][\w-]*", page.read_text()))
+        assert page.name in elsewhere or named - flags <= others, page.name
 
 
 def test_the_demo_runs_every_method_into_one_valid_tree(tmp_path):
