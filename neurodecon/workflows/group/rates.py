@@ -15,10 +15,11 @@ RATE_UNITS = "events per minute"
 
 def event_files(entry: Entry, suffix: str, extensions: Sequence[str]) -> list[Path]:
     """The series whose non-zero values the run's own count of events is made of."""
-    for name in ("Events", "Innovation", "Activity"):
-        if found := entry.outputs(f"desc-{entry.label}{name}_{suffix}", extensions):
-            return found
-    return []
+    settings = entry.record.parameters if entry.record else {}
+    # Not whichever is there: --outputs may have kept only an Activity that is zero nowhere.
+    name = "Innovation" if settings.get("block") else "Activity"
+    name = "Events" if settings.get("criterion") == "adaptive" else name
+    return entry.outputs(f"desc-{entry.label}{name}_{suffix}", extensions)
 
 
 def event_rates(file: Path) -> np.ndarray:
