@@ -16,7 +16,7 @@ from neurodecon.io.formats.meshes import anatomical_meshes, subcortex, surfaces_
 from neurodecon.io.formats.regions import Regions
 from neurodecon.io.formats.volumes import Grid
 from neurodecon.reports import cortex, maps
-from neurodecon.reports.boxes import Box
+from neurodecon.reports.boxes import WIDEST_MARGIN, Box
 from neurodecon.reports.page import Report
 
 log = logging.getLogger(__name__)
@@ -102,7 +102,8 @@ def _subcortical_box(layout: Layout, named: Maps) -> Box | None:
     if (columns < 0).all():
         return None
     own = {label: values[columns[columns >= 0]] for label, values in named.items()}
-    return _box(voxels[columns >= 0].T, own, np.zeros(voxels.max(axis=0) + 1), affine)
+    blank = np.zeros(voxels.max(axis=0) + 1 + WIDEST_MARGIN)
+    return _box(voxels[columns >= 0].T, own, blank, affine)
 
 
 def draw_maps(

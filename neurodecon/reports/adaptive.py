@@ -12,8 +12,10 @@ from neurodecon.reports.style import (
     ORANGE,
     PURPLE,
     SKY,
+    label_stack,
     literal,
     new_figure,
+    stacked_figure,
 )
 
 if TYPE_CHECKING:
@@ -121,7 +123,7 @@ def activity_bands(
     units: str,
 ) -> "Figure":
     """One panel per column of the (scans, series) arrays."""
-    figure, axes = new_figure(len(titles), 1, 0.9 + 1.5 * len(titles), sharex=True)
+    figure, axes = stacked_figure([1.15] * len(titles), top=0.6)
     for index, axis in enumerate(axes[:, 0]):
         centre, band, found = activity[:, index], 2 * uncertainty[:, index], events[:, index] != 0
         axis.fill_between(
@@ -136,9 +138,5 @@ def activity_bands(
         axis.plot(times, centre, color=BLUE, linewidth=1.1, label="Activity")
         axis.plot(times[found], events[found, index], ".", color=ORANGE, label="Detected event")
         axis.set_title(literal(titles[index]), loc="left", fontsize="medium")
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
-    )
-    figure.supylabel(units.capitalize(), fontsize="medium")
-    axes[-1, 0].set(xlabel="Time (s)", xlim=(times[0], times[-1]))
+    label_stack(figure, times, units)
     return figure

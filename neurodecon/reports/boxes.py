@@ -6,7 +6,8 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
-_MARGIN_MM, _WIDEST_MARGIN = 15.0, 8  # and in voxels
+_MARGIN_MM, WIDEST_MARGIN = 15.0, 8  # and in voxels
+_BRIGHTEST = 0.75  # white is the middle of a diverging map
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Box:
         to_file = inv_ornt_aff(orientation, mask.shape)
         mask = apply_orientation(mask | ~mask.any(), orientation)
         inside = np.argwhere(mask)
-        margin = np.minimum(np.ceil(_MARGIN_MM / voxel_sizes(affine @ to_file)), _WIDEST_MARGIN)
+        margin = np.minimum(np.ceil(_MARGIN_MM / voxel_sizes(affine @ to_file)), WIDEST_MARGIN)
         start = np.maximum(inside.min(axis=0) - margin, 0).astype(int)
         crop = tuple(map(slice, start, (inside.max(axis=0) + margin + 1).astype(int)))
         to_file = to_file @ from_matvec(np.eye(3), start)
@@ -46,7 +47,7 @@ class Box:
         if behind.min() < -0.5 * behind.max() or not behind.any():  # the data had no baseline
             behind = 0.3 * mask[crop].astype(np.float32)
         else:
-            behind = np.clip(behind / np.percentile(behind[behind > 0], 99.5), 0, 1)
+            behind = _BRIGHTEST * np.clip(behind / np.percentile(behind[behind > 0], 99.5), 0, 1)
         own = {label: cropped(volume) for label, volume in maps.items()}
         return cls(own, mask[crop], behind, affine @ to_file, to_file)
 

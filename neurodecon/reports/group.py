@@ -1,6 +1,7 @@
 """The group's page and its figures."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -132,7 +133,7 @@ def by_name(
     figure, axes = new_figure(len(units), 1, 1.0 + 1.6 * len(units), sharex=True)
     for axis, (name, unit) in zip(axes[:, 0], units.items(), strict=True):
         axis.errorbar(range(len(table)), table[name], table[f"{name}_sem"], fmt=".", color=BLUE)
-        axis.set_ylabel(literal(f"{name}\n({unit})"))
+        axis.set_ylabel(literal(f"{name}\n{textwrap.fill(f'({unit})', 20)}"))
         if name == tested:
             axis.axhline(0, color=GREY, linewidth=0.8, zorder=0)
             starred = np.flatnonzero(_is_significant(table))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from neurodecon.reports.style import BLUE, GREY, INK, ORANGE, PURPLE, new_figure
+from neurodecon.reports.style import BLUE, GREY, INK, ORANGE, PURPLE, new_figure, stacked_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +36,7 @@ def component_courses(
 ) -> "Figure":
     """One panel per column of the (scans, components) array, over head motion if that is known."""
     n_panels = courses.shape[1] + (motion is not None)
-    figure, axes = new_figure(n_panels, 1, 0.7 + 1.0 * n_panels, sharex=True)
+    figure, axes = stacked_figure([0.8] * n_panels, top=0.2)
     for index, course in enumerate(courses.T):
         axes[index, 0].plot(times, course, color=ORANGE if removed[index] else BLUE, linewidth=1)
         axes[index, 0].set_ylabel(f"{names[index]}\n(unit rms)")

@@ -1,6 +1,7 @@
 """Maps as slices of a volume, or as values in a row."""
 
-from typing import TYPE_CHECKING
+import gc
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,19 +11,35 @@ from neurodecon.reports.style import BLUE, colour_scale, literal, map_panels, ne
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_SLICES, _VOXELS_PER_SLICE = 6, 3
+_MOST_SLICES, _VOXELS_PER_SLICE = 6, 2
 _TALLEST_INCHES, _WIDEST_ROW = 2.2, 7  # in heights of a slice
 _GAP, _LABEL_ROOM = 0.02, 0.14  # beside and below a slice, as shares of it
 _PLANES = ("Sagittal", "Coronal", "Axial")
 
 
-def _chosen(counts: np.ndarray, n_slices: int) -> np.ndarray:
-    """Slices that spread over a map, given how many values each holds."""
-    occupied = np.flatnonzero(counts)
-    if occupied.size <= n_slices:
-        return occupied
+def _slicers() -> tuple[Any, ...]:
+    # The import takes two seconds, and half a second more if garbage is collected meanwhile.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        from nilearn.plotting.displays import XSlicer, YSlicer, ZSlicer
+    finally:
+        if was_collecting:
+            gc.enable()
+    return XSlicer, YSlicer, ZSlicer
+
+
+def _chosen(volume: np.ndarray, in_plane: tuple[int, ...], n_slices: int) -> np.ndarray:
+    """Slices that spread over a map, one of them through the most of its largest values."""
+    counts = np.count_nonzero(~np.isnan(volume), axis=in_plane)
+    if np.count_nonzero(counts) <= n_slices:
+        return np.flatnonzero(counts)
     shares = (np.arange(n_slices) + 0.5) / n_slices
-    return np.unique(np.searchsorted(counts.cumsum(), shares * counts.sum()))
+    chosen = np.searchsorted(counts.cumsum(), shares * counts.sum())
+    sizes = np.abs(volume)
+    strongest = np.count_nonzero(sizes >= np.nanpercentile(sizes, 99), axis=in_plane).argmax()
+    chosen[np.abs(chosen - strongest).argmin()] = strongest
+    return np.unique(chosen)
 
 
 def describe_slices(box: Box) -> str:
@@ -42,7 +59,6 @@ def slices(volumes: dict[str, np.ndarray], background: np.ndarray, affine: np.nd
 def slice_rows(box: Box) -> "Figure":
     """A row of slices per map, over the background."""
     from nibabel import Nifti1Image
-    from nilearn.plotting.displays import XSlicer, YSlicer, ZSlicer
 
     across, (first, step) = box.across, box.slice_coordinates()
     in_plane = tuple(axis for axis in range(3) if axis != across)
@@ -65,12 +81,12 @@ def slice_rows(box: Box) -> "Figure":
     figure, axes = map_panels(scales, aspect, per_row, _TALLEST_INCHES)
     decimals = max(0, int(np.ceil(np.log10(1.5 / step))))
     for axis, (label, volume) in zip(axes, box.maps.items(), strict=True):
-        has_value = ~np.isnan(volume)
-        chosen = _chosen(has_value.sum(axis=in_plane) if has_value.any() else in_mask, n_slices)
+        is_empty = np.isnan(volume).all()
+        chosen = _chosen(np.where(box.mask, 1, np.nan) if is_empty else volume, in_plane, n_slices)
         cuts = np.round(first + step * chosen, decimals) + 0.0
-        slicer = (XSlicer, YSlicer, ZSlicer)[across](cuts.tolist(), axes=axis)
+        slicer = _slicers()[across](cuts.tolist(), axes=axis)
         slicer.add_overlay(background, threshold=None, cmap="gray", vmin=0, vmax=1)
-        if has_value.any():
+        if not is_empty:
             # From 1 to 2, because nilearn takes 0 for no value.
             levels = np.pad(np.nan_to_num(1 + scales[label].fraction(volume)), rim)
             colours = {"cmap": scales[label].colours, "vmin": 1, "vmax": 2}

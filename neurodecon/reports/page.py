@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from neurodecon import __version__
 from neurodecon.reports.references import PAPERS
+from neurodecon.reports.style import DPI
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -109,9 +110,12 @@ def embed(figure: "Figure") -> str:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     buffer = io.BytesIO()
-    figure.set_dpi(100)
-    # savefig would draw it twice.
-    FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
+    figure.set_dpi(DPI)
+    canvas = FigureCanvasAgg(figure)
+    # savefig would lay it out twice, which only panels of a fixed shape need.
+    if figure.get_constrained_layout() and any(axis.get_aspect() != "auto" for axis in figure.axes):
+        figure.draw_without_rendering()
+    canvas.print_png(buffer, pil_kwargs={"compress_level": 3})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -9,8 +9,9 @@ from neurodecon.reports.style import (
     DIVERGING,
     GREY,
     ORANGE,
+    label_stack,
     literal,
-    new_figure,
+    stacked_figure,
     symmetric_limit,
 )
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 def carpets(panels: dict[str, np.ndarray], times: np.ndarray, units: str, noun: str) -> "Figure":
     """One carpet per (scans, series) array."""
-    figure, axes = new_figure(len(panels), 1, 0.5 + 2.1 * len(panels), sharex=True)
+    figure, axes = stacked_figure([1.75] * len(panels))
     half = (times[1] - times[0]) / 2
     for axis, (title, values) in zip(axes[:, 0], panels.items(), strict=True):
         limit = symmetric_limit(values)
@@ -35,7 +36,7 @@ def carpets(panels: dict[str, np.ndarray], times: np.ndarray, units: str, noun: 
         )
         axis.set_title(title, loc="left")
         axis.set(ylabel=noun.capitalize(), yticks=[])
-        figure.colorbar(image, ax=axis, pad=0.01, aspect=12, label=units)
+        figure.colorbar(image, cax=axis.inset_axes((1.012, 0, 0.017, 1)), label=units)
     axes[-1, 0].set_xlabel("Time (s)")
     return figure
 
@@ -47,10 +48,8 @@ def events_and_motion(
     noun: str,
     motion: np.ndarray | None,
 ) -> "Figure":
-    heights = [2.4] if motion is None else [2.4, 1.3]
-    figure, axes = new_figure(
-        len(heights), 1, sum(heights) + 0.3, sharex=True, height_ratios=heights
-    )
+    heights = [1.9] if motion is None else [1.9, 1.0]
+    figure, axes = stacked_figure(heights)
     axis = axes[0, 0]
     axis.fill_between(times, positive, step="mid", color=ORANGE, linewidth=0, label="Positive")
     axis.fill_between(times, -negative, step="mid", color=BLUE, linewidth=0, label="Negative")
@@ -73,7 +72,7 @@ def fitted_series(
     units: str,
 ) -> "Figure":
     """One panel per column of the (scans, series) arrays."""
-    figure, axes = new_figure(len(titles), 1, 0.9 + 1.5 * len(titles), sharex=True)
+    figure, axes = stacked_figure([1.15] * len(titles), top=0.6)
     for index, axis in enumerate(axes[:, 0]):
         axis.plot(times, data[:, index], color=GREY, linewidth=0.8, label="Data")
         axis.plot(times, fitted[:, index], color=BLUE, linewidth=1.2, label="Fit")
@@ -88,9 +87,5 @@ def fitted_series(
             alpha=0.85,
         )
         axis.set_title(literal(titles[index]), loc="left", fontsize="medium")
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
-    )
-    figure.supylabel(units.capitalize(), fontsize="medium")
-    axes[-1, 0].set(xlabel="Time (s)", xlim=(times[0], times[-1]))
+    label_stack(figure, times, units)
     return figure

@@ -1,5 +1,7 @@
 """What all figures share. They avoid pyplot, whose state is global."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-WIDTH_INCHES = 10.5
+WIDTH_INCHES, DPI = 10.5, 100
 # Okabe and Ito's colours, which stay apart under colour blindness.
 BLUE, ORANGE, GREEN, PURPLE, SKY, AMBER = (
     "#0072B2",
@@ -31,6 +33,32 @@ def new_figure(rows: int, columns: int, height: float, **options: Any) -> tuple[
     for axis in axes.flat:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def stacked_figure(heights: Sequence[float], top: float = 0.4) -> tuple["Figure", Any]:
+    """As `new_figure`, for panels of these heights in inches over one time axis.
+
+    Its margins are fixed, so that such figures line up, and take a third of the time to draw.
+    """
+    from matplotlib.figure import Figure
+
+    gap, bottom = 0.38, 0.55
+    total = top + sum(heights) + gap * (len(heights) - 1) + bottom
+    figure = Figure(figsize=(WIDTH_INCHES, total), layout="none")
+    margins = {"left": 0.095, "right": 0.895, "top": 1 - top / total, "bottom": bottom / total}
+    spacing = margins | {"hspace": gap / float(np.mean(heights)), "height_ratios": heights}
+    axes = figure.subplots(len(heights), 1, squeeze=False, sharex=True, gridspec_kw=spacing)
+    for axis in axes.flat:
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def label_stack(figure: "Figure", times: np.ndarray, units: str) -> None:
+    """For a stack of series that are drawn alike: one legend, and one label each way."""
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="upper right", ncols=3, frameon=False)
+    figure.supylabel(units.capitalize(), fontsize="medium")
+    figure.axes[-1].set(xlabel="Time (s)", xlim=(times[0], times[-1]))
 
 
 def literal(text: str) -> str:
@@ -80,17 +108,20 @@ def map_panels(
     height = float(np.clip((cell - bar) / aspect, 0.7, tallest))
     width = min(cell - bar, height * aspect)
     total = -(-len(scales) // per_row) * (height + title) + 0.1 + footer
-    figure, inches = Figure(figsize=(WIDTH_INCHES, total)), np.array([WIDTH_INCHES, total] * 2)
+    figure = Figure(figsize=(WIDTH_INCHES, total), dpi=DPI, layout="none")
+    figure.suppressComposite = True
+    inches = np.array([WIDTH_INCHES, total] * 2)
     axes = []
     for index, (label, scale) in enumerate(scales.items()):
         left, bottom = index % per_row * cell, total - (index // per_row + 1) * (height + title)
         axes.append(figure.add_axes(tuple([left, bottom, width, height] / inches)))
-        legend = figure.add_axes(tuple([left + width + 0.08, bottom, 0.13, height] / inches))
-        legend.imshow(np.arange(128)[::-1, None], cmap=scale.colours, aspect="auto")
+        axes[-1].set_axis_off()
+        ramp = np.linspace(0, 1, round(DPI * height))[:, None].repeat(13, axis=1)
+        right = left + width + 0.08
+        figure.figimage(ramp, DPI * right, DPI * bottom, cmap=scale.colours, origin="lower")
+        write = partial(figure.text, transform=figure.dpi_scale_trans)
         for share, anchor in ((0, "bottom"), (0.5, "center"), (1, "top")):
             value = f"{scale.low + share * (scale.high - scale.low):.3g}"
-            legend.text(1.4, share, value, va=anchor, size=9, transform=legend.transAxes)
-        figure.text(left / WIDTH_INCHES, (bottom + height + 0.08) / total, literal(one_line(label)))
-        for axis in (axes[-1], legend):
-            axis.set_axis_off()
+            write(right + 0.18, bottom + share * height, value, va=anchor, size=9)
+        write(left, bottom + height + 0.08, literal(one_line(label)))
     return figure, axes

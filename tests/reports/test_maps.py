@@ -62,9 +62,16 @@ def test_slices_are_cropped_to_the_mask_and_zero_is_a_value():
     mask = np.zeros((60, 60, 60), bool)
     mask[30:33, 20:24, 40:43] = True
     box = Box.around(mask, {"count": np.where(mask, 0.0, np.nan)}, np.ones(mask.shape), FLIPPED)
-    ((_, image),) = drawn_slices(maps.slice_rows(box))
+    _, image = drawn_slices(maps.slice_rows(box))[0]
     assert image.shape == (4 + 10, 3 + 10)  # with 15 mm around it
     assert image.count() == 12
+
+
+def test_the_slices_do_not_miss_the_peak():
+    values = np.random.default_rng(0).random((6, 6, 12))
+    values[1:4, 1:4, 0] = -9
+    box = Box.around(values < 1, {"value": values}, values, FLIPPED)
+    assert drawn_slices(maps.slice_rows(box))[0][0] == "z=-9"
 
 
 @pytest.mark.parametrize("affine", [FLIPPED, SAGITTAL, TILTED])

@@ -112,7 +112,8 @@ def _open_with_events(report: Report, bold: Bold, events: RunEvents, sharing: st
         (
             [
                 row + 1,
-                *(round(float(columns[key][row]), 2) for key in ("onset", "duration", "amplitude")),
+                *(f"{round(columns[key][row], 2):g}" for key in ("onset", "duration")),
+                float(columns["amplitude"][row]),
                 table.size[row],
                 columns["peak"][row]
                 if np.isnan(columns["x"][row])

@@ -14,6 +14,7 @@ from neurodecon.errors import InputError
 from neurodecon.io.derivatives.records import read_record, record_name
 from neurodecon.io.formats.regions import as_cell
 from neurodecon.reports import group as figures
+from neurodecon.reports.page import label_of
 from neurodecon.workflows.group.alignment import NO_TIME
 from neurodecon.workflows.group.curves import GAINS, SCORES, WEIGHTS
 from neurodecon.workflows.group.decoding import contrasted_decoding
@@ -163,7 +164,7 @@ def write_contrast(pooling: Pooling, contrast: Contrast) -> bool:
             averaged, a, b = found
             measure, what = source.contrasted or source.tested, f"{words} in {source.noun}"
             table = _tested_difference(pooling, what, a, b)
-            _show(pooling, f"Difference {what}", table, str(measure), averaged)
+            _show(pooling, f"Difference {what}", table, label_of(str(measure)), averaged)
             tables.append(table.assign(measure=measure))
             used.append(averaged)
     if tables:

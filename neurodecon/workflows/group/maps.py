@@ -17,6 +17,7 @@ from neurodecon.io.formats.surfaces import Grayordinates, Surface
 from neurodecon.io.formats.tables import read_table
 from neurodecon.io.formats.volumes import Grid, load_image
 from neurodecon.reports import group as figures
+from neurodecon.reports.page import label_of
 from neurodecon.workflows.group.means import Averaged, Pooling, Source, sidecar_of
 from neurodecon.workflows.group.runs import Entry
 
@@ -138,7 +139,9 @@ def _write_maps(pooling: Pooling, averaged: Averaged) -> None:
         pooling.writer.map(
             _map_keys()[stat], np.nan_to_num(values), layout, pooling.name, **shared | fields
         )
-        drawn[f"Mean {stat} ({first['Units']})"] = values
+        drawn[f"Mean {label_of(_map_keys()[stat].removeprefix('trf_'))} ({first['Units']})"] = (
+            values
+        )
     counts = counts[layout.positions]
     masks = {"Sources": pooling.uris([mask_of(entry)[0] for entry in averaged.entries])}
     pooling.writer.map("group_participants", counts, layout, pooling.name, **shared | masks)

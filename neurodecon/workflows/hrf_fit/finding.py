@@ -1,6 +1,7 @@
 """The sentences that open the report of `hrf-fit`."""
 
 import numpy as np
+from scipy.special import bdtrik
 
 from neurodecon.bold.cautions import describe_motion
 from neurodecon.bold.pooling import PooledBold
@@ -16,6 +17,8 @@ _FALSE_RESPONSE_RATES = {
 
 
 def _caveat(method: str, maps: dict[str, np.ndarray], own: np.ndarray) -> str:
+    if own.sum() <= bdtrik(0.999, own.size, _FALSE_RESPONSE_RATES[method]):
+        return "They may all be chance."
     if method == "blind":
         return "Without events, the time to peak is only inferred from the width."
     if method == "gpfa":
@@ -33,8 +36,9 @@ def describe_finding(
     """`own` marks the series that have an HRF of their own."""
     noun = bold.geometry.noun
     if not own.any():
+        lacks = "shares activity with the others" if method == "gpfa" else "shows a response"
         return (
-            f"None of the {own.size:,} {noun} shows a response, so all keep the canonical HRF and "
+            f"None of the {own.size:,} {noun} {lacks}, so all keep the canonical HRF and "
             f"nothing was learnt about their own. {describe_motion(bold.runs)}"
         )
     peak, width = (np.median(maps[key][own]) for key in ("time_to_peak", "fwhm"))

@@ -74,6 +74,8 @@ def set_finding(report: Report, model: Model, scores: FitScores, noun: str) -> N
     significant = np.count_nonzero(scores.p <= 0.05)
     if not scores.n_surrogates:
         text += ". Nothing was tested against chance (see --n-permutations), so this may be noise."
+    elif 1 / (scores.n_surrogates + 1) > 0.05:
+        text += f". {scores.n_surrogates} surrogates are too few to tell that from chance."
     elif r.size == 1:
         verdict = "beats chance" if significant else "could be chance"
         text += f". That {verdict} (p = {np.nanmin(scores.p):.2g})."
