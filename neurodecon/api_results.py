@@ -40,7 +40,9 @@ class Report:
     def _repr_html_(self) -> str:
         # In a frame, so that the page's style does not spill into the notebook's.
         style = "width: 100%; height: 800px; border: 0; background: white"
-        return f'<iframe srcdoc="{html.escape(self.html)}" style="{style}"></iframe>'
+        # Links within the page would otherwise lead to the notebook's address.
+        page = self.html.replace('href="#', 'href="about:srcdoc#')
+        return f'<iframe srcdoc="{html.escape(page)}" style="{style}"></iframe>'
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:

@@ -57,7 +57,7 @@ def test_nothing_stays_behind_and_the_result_outlives_it(tmp_path, monkeypatch):
 
     frame = result.report._repr_html_()
     assert frame == result._repr_html_()
-    assert html.unescape(frame.split('"')[1]) == result.report.html
+    assert html.unescape(frame.split('"')[1]).replace("about:srcdoc", "") == result.report.html
     assert "data:image/png" in result.report.html
 
 
