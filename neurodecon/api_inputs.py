@@ -51,9 +51,11 @@ def _own_file(image: FileBasedImage) -> Path | None:
 
 def _values(image: Any) -> np.ndarray:
     """With any change that was made to the array of `get_fdata`."""
-    if image.in_memory and nib.is_proxy(image.dataobj):
-        return image.get_fdata(caching="unchanged")
     values = np.asanyarray(image.dataobj)
+    if image.in_memory and nib.is_proxy(image.dataobj):
+        cached = image.get_fdata(caching="unchanged")
+        # Having merely been looked at must not change the file, or a rerun would be refused.
+        values = values if np.array_equal(values, cached, equal_nan=True) else cached
     return values.astype(np.float32) if values.dtype in (bool, np.float16) else values
 
 

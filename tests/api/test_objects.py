@@ -116,11 +116,13 @@ def test_a_loaded_image_keeps_its_sidecar_until_it_is_changed(tmp_path):
 
 def test_a_tree_keeps_the_objects_that_it_was_made_from(tmp_path, expected):
     options = FAST | {"regressors": MOTION, "out_dir": tmp_path}
-    first = api.sparse(as_volumes(SERIES), MASK, **options)
+    image = nib.Nifti1Image.from_bytes(as_volumes(SERIES).to_bytes())
+    first = api.sparse(image, MASK, **options)
     assert_valid_tree(tmp_path)
     activity, stored = only(tmp_path, "*Activity_bold.nii.gz"), set(tmp_path.glob("sourcedata/*"))
     stamp = activity.stat().st_mtime_ns
-    api.sparse(as_volumes(SERIES), MASK, **options)
+    image.get_fdata()
+    api.sparse(image, MASK, **options)
     with pytest.raises(InputError, match="other settings or inputs"):
         api.sparse(as_volumes(SERIES + 1), MASK, **options)
     api.sparse(as_volumes(SERIES + 2), MASK, **options, dry_run=True, overwrite=True)
