@@ -1,15 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RELEASE := 7cc08cf
 
 BENCHMARKS ?= sparse command adaptive stability lowrank hrf_fit mtrf iem scale
 
-.PHONY: demo test slurm-test lint docs bench
+.PHONY: demo test kernel-test slurm-test lint docs bench
 
 demo: .venv/installed
 	$(BIN)/neurodecon demo demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist worksteal
+
+# The compiled solvers on a processor without extensions, with every index checked. numba's cache
+# does not tell checked code from unchecked, so this has one of its own. Run it before raising the
+# upper bound on numba.
+kernel-test: .venv/installed-dev
+	rm -rf .kernel_cache
+	NUMBA_CPU_NAME=generic NUMBA_CPU_FEATURES= NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.kernel_cache \
+		$(BIN)/pytest tests/solvers/lasso tests/solvers/adaptive tests/solvers/hrf
 
 # Needs root and SLURM's packages; see docs/clusters.md.
 slurm-test: .venv/installed-dev
@@ -24,13 +33,20 @@ lint: .venv/installed-dev
 docs: .venv/installed
 	$(BIN)/python docs/list_outputs.py > docs/output-table.md
 
-bench: .venv/installed-dev .venv-peers/installed
+bench: .venv/installed-dev .venv-peers/installed .venv-release/installed
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 
 # The peers hold other packages at old versions, so they get an environment of their own.
 .venv-peers/installed: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet --requirement $<
+	touch $@
+
+# The last release, which the benchmarks of speed run beside today's code.
+.venv-release/installed:
+	$(PYTHON) -m venv --clear .venv-release
+	git archive --prefix=source/ $(RELEASE) | tar -x -C .venv-release
+	.venv-release/bin/python -m pip install --quiet --constraint requirements.lock .venv-release/source
 	touch $@
 
 $(BIN)/python:

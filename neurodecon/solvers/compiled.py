@@ -1,11 +1,17 @@
 """How kernels are compiled."""
 
+import logging
 from collections.abc import Callable
+from contextvars import Context
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.core import event
+from numba.extending import register_jitable
 
 from neurodecon.caches import redirect_unwritable_caches
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,6 +21,27 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
 }
+
+
+class _Notice(event.Listener):
+    """Says once why nothing seems to happen. numba is silent about code that it finds on disk."""
+
+    is_given = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.is_given and module.startswith("neurodecon."):
+            self.is_given = True
+            # Outside the chunk's context, whose messages are held back until all chunks are done.
+            Context().run(
+                log.info, "Compiling the solver. That can take a minute, and only happens once."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(function: Function) -> Function:
@@ -31,6 +58,7 @@ def inline(function: Function) -> Function:
     """A part of a kernel, compiled into its caller. It may not allocate or return arrays.
 
     Counting references to its arrays would cost as much as its arithmetic, so that is left out.
+    So is an entry from Python, which is slow to compile: called from there, it is interpreted.
     """
     options: dict[str, Any] = _OPTIONS | {"_nrt": False, "forceinline": True}
-    return cast(Function, njit(**options)(function))
+    return cast(Function, register_jitable(**options)(function))
