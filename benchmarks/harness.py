@@ -13,12 +13,14 @@ import numpy as np
 
 HERE = Path(__file__).parent
 PEER_PYTHON = HERE.parent / ".venv-peers" / "bin" / "python"
+RELEASE_PYTHON = HERE.parent / ".venv-release" / "bin" / "python"
 
 # Reports a child's own peak: a direct child of this process would inherit ours.
 _MEASURE = """
 import resource, subprocess, sys
 status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_maxrss, usage.ru_utime + usage.ru_stime)
 sys.exit(status)
 """
 
@@ -26,6 +28,7 @@ sys.exit(status)
 class Cost(NamedTuple):
     seconds: float
     peak_gb: float
+    cpu_seconds: float
 
 
 def real_data() -> Path | None:
@@ -45,17 +48,23 @@ def best_seconds(function: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
-def measure_python(*arguments: object) -> Cost:
+def measure_python(*arguments: object, python: object = sys.executable) -> Cost:
     """Wall time and peak resident memory of a fresh Python process."""
     began = time.perf_counter()
-    command = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
+    command = [sys.executable, "-c", _MEASURE, *map(str, (python, *arguments))]
     result = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True)
     unit = 1 if sys.platform == "darwin" else 1024
-    return Cost(time.perf_counter() - began, int(result.stdout) * unit / 1e9)
+    peak, cpu_seconds = map(float, result.stdout.split())
+    return Cost(time.perf_counter() - began, peak * unit / 1e9, cpu_seconds)
 
 
 def measure_command(*arguments: object) -> Cost:
     return measure_python("-m", "neurodecon", *arguments)
+
+
+def measure_release(*arguments: object) -> Cost:
+    """The last release's command. -P keeps today's sources, in this folder, off its path."""
+    return measure_python("-P", "-m", "neurodecon", *arguments, python=RELEASE_PYTHON)
 
 
 def run_peer(script: str, time_limit: float = 600, **inputs: Any) -> dict[str, Any] | None:

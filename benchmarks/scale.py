@@ -1,19 +1,25 @@
-"""Large studies and large runs: the cost of choosing one participant, and memory under --mem-gb."""
+"""Large studies and large runs: choosing one participant, memory, growth, and the first start."""
 
 import os
 import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from unittest.mock import patch
 
 import nibabel as nib
 import numpy as np
 
-from benchmarks.harness import measure_command, print_table
+from benchmarks.harness import Cost, measure_command, measure_release, print_table
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
+from neurodecon.io.formats.geometry import Timing
+from neurodecon.io.formats.surfaces import Grayordinates
+from neurodecon.simulation.artefacts import spikes
 from neurodecon.simulation.bold import Study, simulate_bold
+from neurodecon.simulation.files import save_volume
 
 # Memory does not depend on the criterion, and this one takes the least time.
 QUICK = ("--criterion", "pcg", "-q")
@@ -100,8 +106,95 @@ def long_run(folder: Path) -> None:
     )
 
 
+def make_cifti(path: Path) -> None:
+    """91,282 grayordinates, of which the last third are voxels, with the events of a long run."""
+    rng, models = np.random.default_rng(0), nib.cifti2.BrainModelAxis
+    voxels = np.arange(32**3).reshape(32, 32, 32) < 31_870
+    places = models.from_surface(np.arange(29_696), 32_492, "CortexLeft")
+    places += models.from_surface(np.arange(29_716), 32_492, "CortexRight")
+    places += models.from_mask(voxels, "BrainStem", np.diag([2.0, 2, 2, 1]))
+    events = 20.0 * (rng.random((N_SCANS, 500)) < TR / 20)
+    responses = Design(sample_hrf("spm", TR), N_SCANS).respond(events).astype(np.float32)
+    source = np.arange(len(places)) * 500 // len(places)
+    slabs = (
+        1000 + part[:, source] + 5 * rng.standard_normal((len(part), source.size), np.float32)
+        for part in np.array_split(responses, 30)
+    )
+    Grayordinates(places).write(path, slabs, Timing(N_SCANS, TR))
+
+
+def cifti_rows(path: Path, *options: object) -> Iterator[list[object]]:
+    for name, measure, chosen in (
+        ("The release", measure_release, ()),
+        ("Today", measure_command, ()),
+        ("Today, `--outputs activity`", measure_command, ("--outputs", "activity")),
+    ):
+        with tempfile.TemporaryDirectory(dir=path.parent) as out:
+            cost = measure("sparse", "-i", path, "-d", out, "-j", 2, *options, *chosen)
+            written = sum(file.stat().st_size for file in Path(out).iterdir())
+        yield [name, cost.seconds, cost.cpu_seconds, cost.peak_gb, written / 1e9]
+
+
+def cifti_run(folder: Path) -> None:
+    make_cifti(path := folder / "run.dtseries.nii")
+    small = ("sparse", "-i", make_spikes(folder, 100), "--overwrite", "--no-report", "-d", folder)
+    for title, options in (("criterion pcg", QUICK), ("the default", ("-q",))):
+        for measure in (measure_release, measure_command):
+            measure(*small, *options)  # compiles
+        print_table(
+            f"A CIFTI run of 91,282 × {N_SCANS:,} with its report, on two threads: {title}",
+            ["Version", "Seconds", "CPU seconds", "Peak (GB)", "Written (GB)"],
+            cifti_rows(path, *options),
+        )
+
+
+def make_spikes(folder: Path, n_voxels: int) -> Path:
+    bold, path = spikes(np.random.default_rng(0), 150, n_voxels, 2.0, 3.0).bold, folder / "bold.nii"
+    save_volume(path, (1000 + 10 * bold.T).reshape(10, 10, -1, 150), 2.0)
+    return path
+
+
+def growth(folder: Path) -> None:
+    def rows() -> Iterator[list[object]]:
+        for command in (("sparse",), ("stability", "--n-surrogates", 5)):
+            flags = ("-d", folder, "--overwrite", "--no-report", "-q", "-j", 2)
+            _, few, many = (
+                measure_command(*command, "-i", make_spikes(folder, count), *flags)
+                for count in (100, 5_000, 50_000)  # the first compiles
+            )
+            ratio = many.cpu_seconds / few.cpu_seconds
+            yield [command[0], few.cpu_seconds, many.cpu_seconds, ratio, few.peak_gb, many.peak_gb]
+
+    print_table(
+        "5,000 and 50,000 voxels of 150 scans; the ratio must be at most 12",
+        ["Command", "Few (CPU s)", "Many (CPU s)", "Ratio", "Few (GB)", "Many (GB)"],
+        rows(),
+    )
+
+
+def first_start(folder: Path) -> None:
+    flags = ("-i", make_spikes(folder, 100), "-d", folder, "--overwrite", "--no-report", "-q")
+
+    def compiling(measure: Callable[..., Cost], *command: str) -> float:
+        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            first, second = (measure(*command, *flags).cpu_seconds for _ in range(2))
+        return first - second
+
+    print_table(
+        "CPU seconds that a first start takes more than a second",
+        ["Command", "The release", "Today"],
+        (
+            [
+                " ".join(command),
+                *(compiling(m, *command) for m in (measure_release, measure_command)),
+            ]
+            for command in (("sparse",), ("sparse", "--criterion", "bic"), ("stability",))
+        ),
+    )
+
+
 def main() -> None:
-    for case in (choosing, long_run):
+    for case in (choosing, long_run, cifti_run, growth, first_start):
         with tempfile.TemporaryDirectory() as folder:
             case(Path(folder))
 

@@ -1,5 +1,8 @@
 """`stability` and `auc-to-estimates`: agreement, detection, speed, memory and recovery."""
 
+import json
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -11,8 +14,17 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.harness import best_seconds, measure_command, print_table, real_data, run_peer
+from benchmarks.harness import (
+    RELEASE_PYTHON,
+    best_seconds,
+    measure_command,
+    measure_release,
+    print_table,
+    real_data,
+    run_peer,
+)
 from neurodecon import StabilitySelection
+from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.parallel import available_cpus, single_threaded_blas
 from neurodecon.simulation.artefacts import spikes
 from neurodecon.simulation.files import save_volume
@@ -21,6 +33,20 @@ from tests.plain_solvers import plain_auc
 SCANS, TR, SNR = 300, 2.0, 3.0
 PEER_SECONDS = 20
 Rows = Iterator[list[object]]
+
+# Fits on request, so that two versions can take turns under the same load.
+_FITTER = """
+import json, sys, time, numpy
+from neurodecon import StabilitySelection
+for line in sys.stdin:
+    given, answer, options = json.loads(line)
+    bold, model = numpy.load(given), StabilitySelection(n_jobs=1, **options)
+    began = time.process_time()
+    model.fit(bold)
+    seconds = time.process_time() - began
+    numpy.save(answer, model.auc_)
+    print(seconds, flush=True)
+"""
 
 
 def seconds_per_voxel(
@@ -72,6 +98,74 @@ def speed_and_agreement() -> None:
         yield ["neurodecon, `--group 0.5` (2 surrogates × 25)", 1, 1000 * joint, "n/a"]
 
     print_table("Speed of stability", ["Method", "Cores", "ms per voxel", "Times faster"], rows())
+
+
+def forrest_series(data: Path) -> np.ndarray:
+    """The brain's (scans, voxels), without their means and drifts."""
+    bold, mask = (nib.load(next(data.glob(f"forrest/**/*_{k}.nii.gz"))) for k in ("bold", "mask"))
+    series = bold.get_fdata(dtype=np.float32)[mask.get_fdata() > 0].T.astype(float)
+    series, drifts = series[:, series.std(axis=0) > 0], nuisance_basis(len(series), TR, 128.0, [])
+    return series - drifts @ (drifts.T @ series)
+
+
+def release_cases(data: Path | None) -> Iterator[tuple[str, np.ndarray, dict[str, object]]]:
+    rng, each, joint = (
+        np.random.default_rng(3),
+        {"n_surrogates": 4},
+        {"n_surrogates": 1, "group": 0.5},
+    )
+    simulated, fast = spikes(rng, SCANS, 1024, TR, SNR).bold, spikes(rng, 600, 1024, 0.72, SNR).bold
+    yield "Spikes", simulated, each
+    yield "Spikes at TR 0.72 s", fast, each | {"tr": 0.72}
+    yield "Spikes, `--group 0.5`", simulated[:, :256], joint
+    if data:
+        brain = forrest_series(data)
+        yield "studyforrest", brain[:, ::50], each
+        yield "studyforrest, `--block`", brain[:, ::50], each | {"block_model": True}
+        yield "studyforrest, `--group 0.5`", brain[:, ::50], joint
+        yield "studyforrest, `--group 0.5`", brain[:, ::10], joint
+
+
+def against_the_release(folder: Path, data: Path | None, turns: int = 3) -> Rows:
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    given, answer = folder / "given.npy", folder / "answer.npy"
+
+    def fit(fitter: subprocess.Popen, bold: np.ndarray, options: dict) -> tuple[float, np.ndarray]:
+        np.save(given, bold)
+        print(json.dumps([str(given), str(answer), {"tr": TR} | options]), file=fitter.stdin)
+        return float(fitter.stdout.readline()), np.load(answer)
+
+    with (
+        subprocess.Popen([RELEASE_PYTHON, "-P", "-c", _FITTER], **pipes) as old,
+        subprocess.Popen([sys.executable, "-c", _FITTER], **pipes) as new,
+    ):
+        for name, bold, options in release_cases(data):
+            for fitter in (old, new):
+                fit(fitter, bold[:, :8], options)  # compiles
+            results = [fit(fitter, bold, options) for _ in range(turns) for fitter in (old, new)]
+            seconds = np.reshape([result[0] for result in results], (turns, 2))
+            per_voxel = (
+                50_000 * np.median(seconds, axis=0) / options["n_surrogates"] / bold.shape[1]
+            )
+            aucs = [result[1] for result in results[-2:]]
+            # A joint fit stops at a duality gap, so neither version's AUC is exact.
+            is_judged = "group" in options and bold.shape[1] <= 1024
+            exact = fit(new, bold, options | {"tol": 1e-7})[1] if is_judged else None
+            errors = [np.abs(auc - exact).mean() if is_judged else "n/a" for auc in aucs]
+            yield [
+                *(name, f"{bold.shape[1]:,} × {len(bold):,}", *per_voxel),
+                *(
+                    np.median(seconds[:, 0] / seconds[:, 1]),
+                    np.abs(aucs[0] - aucs[1]).mean(),
+                    *errors,
+                ),
+            ]
+
+
+def whole_brain(folder: Path, data: Path) -> Rows:
+    for name, measure in (("The release", measure_release), ("Today", measure_command)):
+        cost = measure("stability", data / "forrest", folder / name, "participant", "-q")
+        yield [name, cost.seconds, cost.cpu_seconds, cost.peak_gb]
 
 
 def read(folder: Path, pattern: str) -> np.ndarray:
@@ -135,6 +229,15 @@ def main() -> None:
     speed_and_agreement()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        data = real_data()
+        print_table(
+            "Beside the release: CPU ms per voxel for 50 surrogates; mean differences in AUC",
+            [
+                *("Case", "Voxels × scans", "The release", "Today", "Times faster"),
+                *("Between them", "The release, from exact", "Today, from exact"),
+            ],
+            against_the_release(folder, data),
+        )
         print_table("Memory of stability, 100 voxels", ["Surrogates", "Peak GB"], memory(folder))
         print_table(
             "stability, then auc-to-estimates with a silent reference: events of 1%",
@@ -148,7 +251,12 @@ def main() -> None:
             ],
             recovery(folder),
         )
-        if data := real_data():
+        if data:
+            print_table(
+                "The whole command on a brain of studyforrest: 51,000 voxels, 156 scans",
+                ["Version", "Seconds", "CPU seconds", "Peak GB"],
+                whole_brain(folder, data),
+            )
             print_table(
                 "The auditory localizer (CEA/NeuroSpin, in pyhrf): 1,272 voxels, 125 scans",
                 [
