@@ -23,9 +23,9 @@ from neurodecon.solvers.compiled import kernel
 
 # The variance of the response over the noise's. A parcel's mean can be very clean.
 RATIOS = (0.25, 0.6, 1.5, 4.0, 10.0, 30.0, 100.0)
-# The true response may be late by this share of the time to peak, and wider by this share, as
-# standard deviations: 1.25 s for the canonical HRF, over people, regions and slice times.
-HRF_UNCERTAINTY = 0.25
+# The true response may be late by this share of the time to peak, 1 s for the canonical HRF, and
+# wider by this share. Both are standard deviations over people, regions and slice times.
+_DELAY_SPREAD, _WIDTH_SPREAD = 0.2, 0.35
 # Pooled series tell spectra apart that one series cannot, so the noises are finer than the
 # sampler's. Beside AR(1), they are AR(1) with these memories in seconds, or 1/f, plus white.
 _SLOW_SECONDS, _WHITE_SHARES = (3.0, 6.0, 12.0, 30.0), (0, 0.12, 0.25, 0.4, 0.6, 0.8)
@@ -77,7 +77,8 @@ def possible_hrfs(hrf: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """Delayed and stretched copies of equal area, their probabilities, and the index of time 0."""
     peak = int(np.argmax(np.abs(hrf)))
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
-    delay, stretch = (HRF_UNCERTAINTY * x.reshape(-1, 1) for x in np.meshgrid(nodes, nodes))
+    grid = np.meshgrid(_DELAY_SPREAD * nodes, _WIDTH_SPREAD * nodes)
+    delay, stretch = (values.reshape(-1, 1) for values in grid)
     times = (np.arange(-peak, hrf.size + peak) - peak * (1 + delay)) / np.exp(stretch) + peak
     curve = CubicSpline(np.arange(-2, hrf.size + 2), np.pad(hrf, 2), extrapolate=False)
     copies = np.nan_to_num(curve(times)) / np.exp(stretch)

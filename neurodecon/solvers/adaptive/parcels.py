@@ -80,16 +80,18 @@ class Evidence(NamedTuple):
 
 
 def regrown(
-    parcels: Parcels, modes: np.ndarray, which: np.ndarray, templates: np.ndarray
+    parcels: Parcels, modes: np.ndarray, which: np.ndarray, templates: np.ndarray, rival: np.ndarray
 ) -> Parcels:
     """Let the given parcels draw on every series that shows their response.
 
     Events take little of the run, so they mark a region far better than correlations do, above
     all in smooth noise. The new time courses gain by that choice, and must not be tested.
+    `rival` is each series' z-score for whatever other activity its parcel has.
     """
     evidence = local_evidence(parcels.z_scores(modes, templates), parcels.adjacent)
     strength = np.abs(evidence.effect)
-    shows = (evidence.together > _SHOWS) & (strength > _OF_THE_BEST * strength.max(axis=1)[:, None])
+    best_known = np.maximum(strength.max(axis=1), rival)[:, None]
+    shows = (evidence.together > _SHOWS) & (strength > _OF_THE_BEST * best_known)
     weights = (shows * evidence.effect * expit(evidence.log_odds)).astype(np.float32)
     courses, found = parcels.modes.copy(), weights.T @ modes
     found *= np.sign(np.vecdot(found, courses[which]))[:, None]

@@ -23,7 +23,7 @@ _POOLED_SERIES = 16
 # Where the parcel is active it is taken for activity. These are the probability of own activity,
 # and a factor on that of slow noise.
 _QUIET_PARCEL, _ACTIVE_PARCEL = (0.1, 3.0), (0.99, 0.1)
-_CONFIRMED = 0.9  # the sharpness that a parcel must keep once it is regrown
+_CONFIRMED = 0.9  # a probability, or a regrown parcel's sharpness, that leaves no doubt
 _EXCEPTIONS = 0.02  # the share of series that are unlike their parcel
 _ACTIVE_SHARE = 1 / 3  # of its or its block's variance in active components makes a parcel active
 
@@ -67,9 +67,9 @@ class _Unshared:
         )
         return normalised(self._likelihood + np.log((1 - presence) * quiet + presence * active))
 
-    def noise(self) -> np.ndarray:
+    def noise(self, presence: np.ndarray | float) -> np.ndarray:
         """The probability of each noise spectrum, over the block."""
-        return self._beliefs(0.0).reshape(-1, *self._model.shape).sum(axis=1).mean(axis=0)
+        return self._beliefs(presence).reshape(-1, *self._model.shape).sum(axis=1).mean(axis=0)
 
     def log_prior(self, presence: np.ndarray) -> np.ndarray:
         """For a series of each parcel, given how far the parcel is active."""
@@ -134,14 +134,26 @@ def _sample(model: Model, modes: np.ndarray, settings: AdaptiveSettings) -> Chai
     return run_chains(model, model.cleared(idct(modes, norm="ortho")), modes, settings, PARCEL)
 
 
+def _rival_scores(
+    model: GaussianModel, modes: np.ndarray, parcels: Parcels, chains: Chains
+) -> np.ndarray:
+    """Each series' z-score for its parcel's response, where that has activity but is not sharp."""
+    posterior, weights = model.posterior(parcels.modes, model.usual_prior)
+    is_active = np.maximum(posterior.probability, chains.probability) > _CONFIRMED
+    templates = parcels.modes * model.gains(weights) * model.band
+    z = parcels.z_scores(modes, templates * (is_active & (chains.sharpness <= 0.5)))
+    return np.abs(z[np.arange(len(modes)), parcels.labels])
+
+
 def _second_round(
     model: Model, modes: np.ndarray, parcels: Parcels, chains: Chains, settings: AdaptiveSettings
 ) -> tuple[Parcels, Chains]:
     """Regrow the parcels that hold brief events, and sample them again. Their scores stay."""
     which = np.flatnonzero((chains.sharpness[:, 0] > 0.5) & chains.events.any(axis=1))
+    rival = _rival_scores(model.gaussian, modes, parcels, chains) if which.size else which
     while which.size:
         responses = model.cleared(model.gaussian.respond(chains.activity[which]))
-        grown = regrown(parcels, modes, which, model.gaussian.transform(responses))
+        grown = regrown(parcels, modes, which, model.gaussian.transform(responses), rival)
         again = _sample(model, grown.modes[which], settings)._replace(score=chains.score[which])
         # More series may show that the events were only the peaks of other activity.
         confirmed = again.sharpness[:, 0] > _CONFIRMED
@@ -163,10 +175,16 @@ def find_shared(
     parcels, chains = _second_round(model, modes, parcels, tested, settings)
     labels, member = parcels.labels, parcels.membership[:, None]
     unshared = _Unshared(gaussian, modes, parcels)
-    components = find_components(gaussian, parcels, unshared.noise())
-    smooth = components.of_parcels()
+    components = find_components(gaussian, parcels, unshared.noise(0.0))
     # Components that are made of brief events are left to the chains.
     is_smooth = (components.loadings**2).T @ (parcels.sizes * chains.sharpness[:, 0]) < SHARP
+    active = components.active_share(is_smooth)
+    presence = np.minimum(np.maximum(active, active.mean()) / _ACTIVE_SHARE, 1)
+    if presence.mean() > 0.5:
+        # Some of what passed for slow noise is activity. The test keeps its cautious noise.
+        bolder = find_components(gaussian, parcels, unshared.noise(presence))
+        components = bolder._replace(log_factor=components.log_factor)
+    smooth = components.of_parcels()
 
     estimate = smooth.activity + chains.probability * (chains.activity - smooth.activity)
     templates = gaussian.transform(model.cleared(gaussian.respond(estimate)))
@@ -175,9 +193,6 @@ def find_shared(
     holds = member * expit(follows.log_odds)
     event_pattern = _event_pattern(model, remainder, parcels, chains, holds)
     pattern = components.take_pattern(remainder, parcels, is_smooth)
-    # Beside brief events, a series' own activity is its pattern of their heights.
-    active = components.active_share(is_smooth)
-    presence = np.minimum(np.maximum(active, active.mean()) / _ACTIVE_SHARE, 1)
 
     at, sampled = (
         labels[rows],

@@ -164,7 +164,9 @@ def tabulate(
     strength = strength[is_listed]
     by_row = np.lexsort((strength * members.length, groups))
     ends = np.cumsum(counts)
-    start, length = _spans(members, strength.astype(float), by_row, ends, n_scans)
+    # A row is timed by the series in which it is strong and significant.
+    weights = np.sqrt(strength, dtype=float) * np.maximum(members.surprise, 0.1)
+    start, length = _spans(members, weights, by_row, ends, n_scans)
     amplitude = np.bincount(groups, members.amplitude) / counts
     peak = members.series[by_row[ends - 1]]
     size = np.bincount(np.unique(groups * np.int64(n_series) + members.series) // n_series)
