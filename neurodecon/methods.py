@@ -118,12 +118,20 @@ class Method:
 
         return run_method(self.name, make_jobs, options)
 
+    def _draws_the_task(self, values: Values) -> bool:
+        """The report of criterion adaptive shows the run's events beside those that it found."""
+        if self.name != "sparse" or values["no_report"]:
+            return False
+        return values["criterion"] in (None, "adaptive") and not (
+            values["block"] or values["group"]
+        )
+
     def _warn_of_idle_flags(self, values: Values, given: frozenset[str]) -> None:
         """Those among the shared flags that the method never heeds."""
         idle = dict.fromkeys(
             ("bids", "min_iter"), "and is accepted only so that scripts carry over"
         )
-        if self.workflow.startswith("deconvolution."):
+        if self.workflow.startswith("deconvolution.") and not self._draws_the_task(values):
             idle["raw_dir"] = f"as {self.name} reads no events or stimuli"
         if values["verbose"] or values["debug"]:
             idle["quiet"] = "beside --verbose or --debug"

@@ -58,6 +58,14 @@ def test_every_option_is_parsed_alike_by_the_command_and_the_function(name, monk
         assert {k: repr(v) for k, v in ours.items()} == {k: repr(v) for k, v in commands.items()}
 
 
+@pytest.mark.parametrize(
+    ("flags", "is_idle"), [("", False), ("--no-report", True), ("--block", True)]
+)
+def test_raw_dir_is_idle_unless_the_report_draws_the_task(flags, is_idle, simulated, tmp_path):
+    arguments = simulated, tmp_path, "participant", "--raw-dir", simulated, "--dry-run"
+    assert ("--raw-dir has no effect" in run("sparse", *arguments, *flags.split())) == is_idle
+
+
 def test_a_field_that_no_option_gives_is_an_error():
     @dataclass
     class Settings:
