@@ -44,7 +44,7 @@ def stacked_figure(heights: Sequence[float], top: float = 0.4) -> tuple["Figure"
 
     gap, bottom = 0.38, 0.55
     total = top + sum(heights) + gap * (len(heights) - 1) + bottom
-    figure = Figure(figsize=(WIDTH_INCHES, total), layout="none")
+    figure = Figure(figsize=(WIDTH_INCHES, total))
     margins = {"left": 0.095, "right": 0.895, "top": 1 - top / total, "bottom": bottom / total}
     spacing = margins | {"hspace": gap / float(np.mean(heights)), "height_ratios": heights}
     axes = figure.subplots(len(heights), 1, squeeze=False, sharex=True, gridspec_kw=spacing)
@@ -108,7 +108,7 @@ def map_panels(
     height = float(np.clip((cell - bar) / aspect, 0.7, tallest))
     width = min(cell - bar, height * aspect)
     total = -(-len(scales) // per_row) * (height + title) + 0.1 + footer
-    figure = Figure(figsize=(WIDTH_INCHES, total), dpi=DPI, layout="none")
+    figure = Figure(figsize=(WIDTH_INCHES, total), dpi=DPI)
     figure.suppressComposite = True
     inches = np.array([WIDTH_INCHES, total] * 2)
     axes = []
@@ -118,7 +118,8 @@ def map_panels(
         axes[-1].set_axis_off()
         ramp = np.linspace(0, 1, round(DPI * height))[:, None].repeat(13, axis=1)
         right = left + width + 0.08
-        figure.figimage(ramp, DPI * right, DPI * bottom, cmap=scale.colours, origin="lower")
+        corner = round(DPI * right), round(DPI * bottom)
+        figure.figimage(ramp, *corner, cmap=scale.colours, origin="lower")
         write = partial(figure.text, transform=figure.dpi_scale_trans)
         for share, anchor in ((0, "bottom"), (0.5, "center"), (1, "top")):
             value = f"{scale.low + share * (scale.high - scale.low):.3g}"
