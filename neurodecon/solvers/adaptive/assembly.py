@@ -132,7 +132,7 @@ class Assembly:
         else:
             common = self.parts[1].chains
             holds = (common.score > threshold) & shared.follows_chains
-            is_dense = shared.follows_components & ~(holds & (common.sharpness > SHARP))
+            is_dense = shared.follows_smooth & ~(holds & (common.sharpness > SHARP))
             # A series need not take part in every event of its parcel.
             heights = common.events + shared.event_pattern
             holds = holds & ~is_dense & (heights * common.events > LEAST_HEIGHT * common.events**2)

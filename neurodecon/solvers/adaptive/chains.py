@@ -17,9 +17,10 @@ EVEN_SCORE, ODDS_PER_SCORE = 3.6, 1.6
 # One chain is worth about this many independent draws.
 _DRAWS_PER_CHAIN = 4
 _HARMLESS_SHARE = 0.1  # of a series' variance: smaller residuals speak against no HRF
-_FIRST_AUTOCORRELATION = 0.5  # at the most: events that are yet to be found inflate it
+_FIRST_AUTOCORRELATION = 0.25  # at the most: events that are yet to be found inflate it
 # Falls that take more of the run than this are rest: three brief ones of 2 s in two minutes.
 _MOST_FALLS, _BRIEF_SECONDS = 0.05, 2.0
+_SKEWNESS_OF_FALLS = -1.0  # that of two levels, when the lower one takes a quarter of the run
 LEAST_HEIGHT = 0.3  # of the expected or the greatest one, below which an event does not count
 _CLEAN = 0.75  # chains reach about this on brief events alone, since they doubt and explore
 SHARP = 0.25  # from this sharpness on, a series counts as one of brief events
@@ -125,12 +126,17 @@ def _judge(skew: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, ...]:
     return score, probability, sparsity, explained, probability * np.minimum(clean / _CLEAN, 1)
 
 
-def without_pauses(chains: Chains, tr: float) -> Chains:
-    """Drop the chains that take the pauses of dense activity for falls."""
+def without_pauses(chains: Chains, tr: float, smooth: np.ndarray | None = None) -> Chains:
+    """Drop the chains that take pauses for falls. `smooth` is the series' Gaussian activity."""
     falls = chains.events < -LEAST_HEIGHT * np.abs(chains.events).max(axis=1, keepdims=True)
     continued = np.count_nonzero(falls[:, 1:] & falls[:, :-1], axis=1)
     seconds = continued * tr + _BRIEF_SECONDS * (np.count_nonzero(falls, axis=1) - continued)
     kept = (seconds <= _MOST_FALLS * falls.shape[1] * tr)[:, None]
+    if smooth is not None:
+        # A chain may mark only the deepest pauses, so the series as a whole must show rare falls.
+        rows = np.flatnonzero(chains.events.sum(axis=1) < 0)
+        unit = smooth[rows] / np.maximum(smooth[rows].std(axis=1, keepdims=True), 1e-20)
+        kept[rows, 0] &= np.mean(unit**3, axis=1) < _SKEWNESS_OF_FALLS
     dropped = ("events", "score", "sparsity", "explained", "sharpness")
     return chains._replace(**{name: getattr(chains, name) * kept for name in dropped})
 
@@ -202,4 +208,4 @@ def run_chains(
     )
     for whole, part in zip(chains, found.scaled(np.arange(rows.size), scale), strict=True):
         whole[rows] = part
-    return without_pauses(chains, model.tr)
+    return without_pauses(chains, model.tr, gaussian.activity)

@@ -38,7 +38,7 @@ class Shared(NamedTuple):
     pattern: np.ndarray  # (series, scans): Gaussian activity by which it differs from its parcel
     event_pattern: np.ndarray  # the same for the heights of brief events
     follows_chains: np.ndarray  # (series, 1): whether it holds their events
-    follows_components: np.ndarray  # (series, 1): whether it holds a component with activity
+    follows_smooth: np.ndarray  # (series, 1): whether it holds other activity that passed a test
     doubt: np.ndarray  # (series, 1): the variance of its loading, over the loading's square
     # (series, scans): -log p of its parcel's events, by their sign in it, per series tested
     surprise_of_rises: np.ndarray
@@ -101,13 +101,13 @@ def _event_pattern(
 
 def _parcel_surprise(
     model: Model, modes: np.ndarray, gaussian: GaussianPosterior, chains: Chains
-) -> np.ndarray:
-    """(2, parcels, scans), of rises and of falls: the better of separate events and two levels."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """That of each parcel as a whole, and (2, parcels, scans) that of its rises and its falls."""
     levels = two_levels(gaussian.activity, gaussian.variance, model.tr, model.gaussian.kept)
-    dense = surprise(model, modes, levels.events(model.prior.marks.n_onsets))[1]
+    whole, dense = surprise(model, modes, levels.events(model.prior.marks.n_onsets))
     separate = surprise(model, modes, chains.events)[1]
     rises, falls = separate * (chains.events > 0), separate * (chains.events < 0)
-    return np.array([np.maximum(rises, dense), falls]) - np.float32(np.log(2))
+    return whole, np.array([np.maximum(rises, dense), falls]) - np.float32(np.log(2))
 
 
 def _loadings(
@@ -177,7 +177,7 @@ def find_shared(
     unshared = _Unshared(gaussian, modes, parcels)
     components = find_components(gaussian, parcels, unshared.noise(0.0))
     # Components that are made of brief events are left to the chains.
-    is_smooth = (components.loadings**2).T @ (parcels.sizes * chains.sharpness[:, 0]) < SHARP
+    is_smooth = (components.loadings**2).T @ (parcels.sizes * chains.sharpness[:, 0]) < 0.5
     active = components.active_share(is_smooth)
     presence = np.minimum(np.maximum(active, active.mean()) / _ACTIVE_SHARE, 1)
     if presence.mean() > 0.5:
@@ -198,11 +198,14 @@ def find_shared(
         labels[rows],
         without_pauses(chains.scaled(labels[rows], loadings[rows]), model.tr),
     )
-    surprises = _parcel_surprise(model, tested_modes, smooth, tested)
+    whole, surprises = _parcel_surprise(model, tested_modes, smooth, tested)
     surprises += (surprises > 0) * np.float32(np.log(rows.size / np.unique(at).size))
     # A parcel's event is no surer in a series than it is that the series takes part.
     ceiling = (member[rows] > 0) * -(log_ndtr(-follows.together[rows]) + np.float32(np.log(2)))
     is_opposed = (loadings[rows, 0] < 0).astype(int)
+    # Membership leaves the series itself out, which its match with the template does not.
+    takes_part = (member[rows] > 0) & follows.is_clear(rate / 2)[rows]
+    has_passed = (whole[:, None] > -np.log(rate / 2)) & (chains.sharpness < SHARP)
     return Shared(
         remainder=remainder[rows],
         own_prior=unshared.log_prior(presence)[at],
@@ -216,9 +219,9 @@ def find_shared(
         ),
         pattern=pattern[rows],
         event_pattern=event_pattern[rows],
-        # Membership leaves the series itself out, which its match with the template does not.
-        follows_chains=(member[rows] > 0) & follows.is_clear(rate / 2)[rows],
-        follows_components=components.followers(modes, parcels, is_smooth, rate)[rows],
+        follows_chains=takes_part,
+        follows_smooth=components.followers(modes, parcels, is_smooth, rate)[rows]
+        | (takes_part & has_passed[at]),
         doubt=1 / np.maximum(follows.effect[rows] ** 2, 1),
         surprise_of_rises=np.minimum(surprises[is_opposed, at], ceiling),
         surprise_of_falls=np.minimum(surprises[1 - is_opposed, at], ceiling),
