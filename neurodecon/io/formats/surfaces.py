@@ -96,7 +96,7 @@ class Surface(Geometry):
         image = load_image(path)
         if not isinstance(image, gifti.GiftiImage):
             raise InputError(f"{path} is not GIFTI, and the data are. Give a GIFTI file.")
-        frames = np.array(_gifti_rows(image, path), dtype)
+        frames: np.ndarray = np.array(_gifti_rows(image, path), dtype)
         source = Surface(frames.shape[1], image)
         if self.matches(source):
             return frames
