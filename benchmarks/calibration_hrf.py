@@ -15,12 +15,12 @@ import pandas as pd
 
 from benchmarks.harness import print_table
 from neurodecon import HemodynamicGPFA, HRFEstimator
-from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.hrf.curves import CURVE_TIMES, describe_curves
 from neurodecon.simulation import hrf as simulation
 from neurodecon.solvers.gpfa import sharing
 from neurodecon.solvers.gpfa.runs import Runs
 from neurodecon.solvers.hrf import screen, shape
+from neurodecon.solvers.nuisance import nuisance_basis
 
 SECONDS, HIGH_PASS, TRS = 480, 128, (0.4, 1.5, 3.0)
 COVERAGE, HALF_WIDTH = 0.9, 1.645

@@ -16,12 +16,12 @@ from scipy.stats import gamma, pearsonr
 
 from benchmarks.harness import print_table
 from neurodecon import HRFEstimator, SparseDeconvolution, TemporalResponseFunction
-from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.engine.logs import muted
 from neurodecon.hrf.canonical import named_hrf
 from neurodecon.io.formats.geometry import Timing
 from neurodecon.parallel import single_threaded_blas
 from neurodecon.solvers.encoding.model import EncodingSettings
+from neurodecon.solvers.nuisance import nuisance_basis
 from neurodecon.solvers.sign_flips import draw_signs, sign_flip_test
 from neurodecon.workflows.iem.decoding import Analysis, Permutations, RoiResult
 from neurodecon.workflows.iem.timing import schedule_scans

@@ -11,7 +11,6 @@ from scipy.ndimage import gaussian_filter1d
 
 from benchmarks.harness import measure_command, print_table, real_data
 from neurodecon import LowRankPlusSparse, SparseDeconvolution
-from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
 from neurodecon.parallel import available_cpus
@@ -23,6 +22,7 @@ from neurodecon.simulation.artefacts import (
     spikes,
 )
 from neurodecon.simulation.files import save_volume
+from neurodecon.solvers.nuisance import nuisance_basis
 from tests.plain_solvers import lowrank_objective, plain_lowrank
 
 SCANS, TR, SNR = 300, 2.0, 3.0

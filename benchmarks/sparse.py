@@ -10,9 +10,9 @@ from sklearn.linear_model import lars_path
 
 from benchmarks.harness import best_seconds, print_table, real_data, run_peer
 from neurodecon import SparseDeconvolution
-from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.hrf import sample_hrf
 from neurodecon.hrf.design import Design
+from neurodecon.solvers.nuisance import nuisance_basis
 
 # Scans, TR, criterion, block, group, and the voxels that we and the peer are given.
 CASES = (

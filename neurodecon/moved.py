@@ -89,7 +89,7 @@ MOVED = {
     "workflows.batch": "engine.batch",
     "workflows.bold": "bold.prepared",
     "workflows.chunks": "bold.chunks",
-    "workflows.cleaning": "bold.cleaning",
+    "workflows.cleaning": "bold.cleaning solvers.nuisance",
     "workflows.cluster": "engine.cluster",
     "workflows.deconvolution": "workflows.deconvolution.job",
     "workflows.group": "workflows.group.command",

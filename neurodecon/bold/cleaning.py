@@ -1,7 +1,7 @@
 """The decisions of preparing BOLD: mask, dummy scans, scale, and what is filtered out."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from enum import IntEnum
 
 import numpy as np
@@ -100,36 +100,6 @@ def choose_scale(
         log.warning("%s has a mean near zero and is not rescaled: results are in its units.", name)
     is_standardised = np.allclose(spread, 1, atol=0.03) and np.allclose(mean, 0, atol=0.03)
     return "none", "standard deviations" if is_standardised else "input units"
-
-
-def count_cosines(n_scans: int, tr: float, high_pass: float) -> int:
-    return int(2 * n_scans * tr / high_pass) if high_pass else 0
-
-
-def nuisance_basis(
-    n_scans: int,
-    tr: float,
-    high_pass: float,
-    regressors: Iterable[np.ndarray],
-    kept: np.ndarray | None = None,
-) -> np.ndarray:
-    """An orthonormal basis, (scans, k), of the mean, slow cosines and the regressors.
-
-    Each scan that is not `kept` adds a last column that is 1 there, and is 0 in all others.
-    """
-    kept = np.ones(n_scans, bool) if kept is None else kept
-    n_cosines = count_cosines(n_scans, tr, high_pass)
-    columns = np.cos(np.pi / n_scans * np.outer(np.flatnonzero(kept) + 0.5, range(n_cosines + 1)))
-    centred = [own - own.mean() for column in regressors if np.ptp(own := column[kept]) > 0]
-    columns = np.column_stack([columns, *centred])
-    vectors, singular, _ = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), False)
-    # Tables are rounded, so columns that are collinear in truth differ in their last digits.
-    rank = np.count_nonzero(singular > 1e-5 * singular[0])
-    censored = np.flatnonzero(~kept)
-    basis = np.zeros((n_scans, rank + censored.size), order="F")
-    basis[kept, :rank] = vectors[:, :rank]
-    basis[censored, rank + np.arange(censored.size)] = 1
-    return basis
 
 
 class Smoother:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from neurodecon.bold.cleaning import count_cosines
 from neurodecon.bold.prepared import Bold
 from neurodecon.io.derivatives.outputs import output_table
 from neurodecon.io.derivatives.writer import Layout
@@ -11,6 +10,7 @@ from neurodecon.io.formats.surfaces import Surface
 from neurodecon.io.formats.volumes import Grid
 from neurodecon.reports import maps
 from neurodecon.reports.page import Report
+from neurodecon.solvers.nuisance import count_cosines
 
 _CARPET_SERIES = 300
 

@@ -27,6 +27,8 @@ from neurodecon.io.scratch import TILE_WIDTH, DiskArray
 from neurodecon.limits import MIN_SCANS
 from neurodecon.parallel import blocks, thread_map
 from neurodecon.solvers.echoes import combine_echoes
+from neurodecon.solvers.nuisance import nuisance_basis
+from neurodecon.solvers.whitening import project_out
 
 log = logging.getLogger(__name__)
 
@@ -141,7 +143,7 @@ class Bold:
 
     def without_nuisance(self, values: np.ndarray) -> np.ndarray:
         """Filter (scans, k) values, such as a design, as the data were filtered."""
-        return values - self.nuisance @ (self.nuisance.T @ values)
+        return project_out(self.nuisance, values)
 
     def restricted(self, keep: np.ndarray) -> "Bold":
         """The same run with only the series where `keep`, per position, is true."""
@@ -265,7 +267,7 @@ def _settle_scale(
 def _nuisance(acquisition: Acquisition, high_pass: float, kept: np.ndarray) -> np.ndarray:
     n_scans, tr = kept.size, acquisition.timing.step
     regressors = [column[-n_scans:] for column in acquisition.regressors.values()]
-    basis = cleaning.nuisance_basis(n_scans, tr, high_pass, regressors, kept)
+    basis = nuisance_basis(n_scans, tr, high_pass, regressors, kept)
     if basis.shape[1] > n_scans - MIN_SCANS / 2:
         causes = "drifts and confounds" if kept.all() else "drifts, confounds and censoring"
         raise InputError(

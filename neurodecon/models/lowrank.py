@@ -125,19 +125,19 @@ class LowRankPlusSparse(Deconvolution):
         self.high_pass = high_pass
 
     def fit(
-        self, X: ArrayLike, y: None = None, confounds: Any = None, regressors: Any = None
+        self, X: ArrayLike, y: None = None, confounds: Any = None, evidence: Any = None
     ) -> Self:
-        """Fit BOLD of shape (echoes × scans, series), after regressing out (scans, k) `regressors`.
+        """Fit BOLD of shape (echoes × scans, series), after regressing out (scans, k) confounds.
 
-        `confounds`, (scans, any), such as head motion, are evidence, and are not regressed out.
+        `evidence`, (scans, any), such as head motion, marks artefacts, and is not regressed out.
         """
         settings = settings_of(self, LowRankSettings)
         settings.check(self.block_model, self.weights is not None)
-        data, design, nuisance = self._prepare(X, regressors, self.block_model)
+        data, design, nuisance = self._prepare(X, confounds, self.block_model)
         weights = self._checked_weights(self.weights)
-        known = None if confounds is None else check_series(confounds, "confounds")
+        known = None if evidence is None else check_series(evidence, "evidence")
         if known is not None and len(known) != design.n_scans:
-            raise InputError(f"confounds has {len(known)} rows; expected {design.n_scans} scans.")
+            raise InputError(f"evidence has {len(known)} rows; expected {design.n_scans} scans.")
 
         absent = absent_drifts(data, design.n_scans) if nuisance is None else nuisance
         yardstick = Yardstick(design, self.tr, absent, known)

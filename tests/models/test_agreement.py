@@ -118,7 +118,7 @@ def test_lowrank(settings):
     rng = np.random.default_rng(1)
     series = SERIES + np.outer(20 * np.cos(2.5 * np.arange(120)), rng.uniform(0.5, 1, 24))
     result = api.lowrank(series, regressors=MOTION, debias=True, **settings, **COMMAND)
-    model = nd.LowRankPlusSparse(debias=True, **settings, **MODEL).fit(series, regressors=MOTION)
+    model = nd.LowRankPlusSparse(debias=True, **settings, **MODEL).fit(series, confounds=MOTION)
     assert_close(model.low_rank_, result.component, 1e-3)
     assert_close(model.activity_, result.activity, 1e-3)
 

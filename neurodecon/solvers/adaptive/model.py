@@ -2,32 +2,33 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
+from neurodecon.bold_options import SparseOptions
 from neurodecon.errors import InputError
+from neurodecon.option_types import options_of
 from neurodecon.solvers.adaptive.gaussian import GaussianModel
 from neurodecon.solvers.adaptive.sampling.prior import Prior, build_prior, nuisance_factors
 
-LOWEST_RATE, HIGHEST_RATE = 0.001, 0.5
+_RATE = options_of(SparseOptions)["false_positive_rate"]
 
 
 @dataclass(frozen=True)
 class AdaptiveSettings:
-    false_positive_rate: float = 0.05
+    false_positive_rate: float = _RATE.default
     positive: bool = False
     debias: bool = False
     seed: int = 0
 
     def check(self) -> None:
-        rate = self.false_positive_rate
-        if not (isinstance(rate, Real) and LOWEST_RATE <= self.false_positive_rate <= HIGHEST_RATE):
+        try:
+            _RATE.convert(self.false_positive_rate)
+        except InputError as error:
             raise InputError(
-                f"false_positive_rate must lie between {LOWEST_RATE} and {HIGHEST_RATE}, where it "
-                f"is calibrated; got {rate!r}."
-            )
+                f"false_positive_rate must lie between the ends of its calibration: {error}"
+            ) from None
 
 
 class Model(NamedTuple):

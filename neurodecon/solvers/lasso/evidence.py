@@ -9,6 +9,7 @@ import numpy as np
 
 from neurodecon.hrf.design import Design
 from neurodecon.parallel import blocks
+from neurodecon.solvers.whitening import project_out
 
 # Where the HRF's power, as a share of its peak, is gone and where it is weak. For `spm` these are
 # 0.15 and 0.08 Hz. Real responses to a rapid task have much of their power between the two.
@@ -81,10 +82,6 @@ def _basis(columns: np.ndarray, least: float) -> np.ndarray:
     return vectors[:, values > least]
 
 
-def _without(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return values - basis @ (basis.T @ values)
-
-
 def _unit(columns: np.ndarray) -> np.ndarray:
     return columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
 
@@ -138,7 +135,7 @@ class Yardstick:
         self._confounds = np.zeros((n_scans, 0))
         if confounds is not None:
             centred = _unit(confounds - confounds.mean(axis=0))
-            self._confounds = _basis(_without(self.nuisance, centred), 1e-3)
+            self._confounds = _basis(project_out(self.nuisance, centred), 1e-3)
         if self._confounds.shape[1] > self.freedom / 2:  # they would explain anything
             self._confounds = np.zeros((n_scans, 0))
 
@@ -158,13 +155,13 @@ class Yardstick:
         return values.reshape(self.design.echo_gains.size, self.design.n_scans, values.shape[1])
 
     def cleared(self, values: np.ndarray) -> np.ndarray:
-        return _without(self.nuisance, self.by_echo(values)).reshape(values.shape)
+        return project_out(self.nuisance, self.by_echo(values)).reshape(values.shape)
 
     def _above(self, courses: np.ndarray) -> dict[int, Part]:
         """Per edge, what slower cosines and the nuisance together leave of (scans, k) courses."""
         parts, spectra = {}, _cosines(courses)
         for edge, basis in self._tails.items():
-            tail = spectra[edge:] = _without(basis, spectra[edge:])
+            tail = spectra[edge:] = project_out(basis, spectra[edge:])
             parts[edge] = Part(len(basis) - basis.shape[1], tail.T @ tail)
         return parts
 
@@ -244,7 +241,7 @@ class Yardstick:
             return np.full(courses.shape[1], np.nan)
 
         def explained(shift: int) -> np.ndarray:
-            moved = _unit(_without(self.nuisance, np.roll(courses, shift, axis=0)))
+            moved = _unit(project_out(self.nuisance, np.roll(courses, shift, axis=0)))
             return np.sum((self._confounds.T @ moved) ** 2, axis=0)
 
         shifts = (np.linspace(0.1, 0.9, _SHIFTS) * len(courses)).round().astype(int)
@@ -263,7 +260,7 @@ class Yardstick:
             return np.full((3, courses.shape[1]), np.nan)
 
         def atoms(*shapes: np.ndarray) -> np.ndarray:
-            joined = _without(nuisance, np.hstack(shapes))
+            joined = project_out(nuisance, np.hstack(shapes))
             return _unit(joined[:, np.linalg.norm(joined, axis=0) > 1e-6])
 
         responses, steps = self.design.convolution[:length, :length], np.tri(length)
@@ -271,12 +268,14 @@ class Yardstick:
         smooth = atoms(responses, responses @ steps)
         fading = (steps * np.exp(-lags / seconds) for seconds in _RECOVERY_SECONDS)
         abrupt = atoms(np.eye(length), steps, *fading)
-        courses = _without(nuisance, courses[:length])
+        courses = project_out(nuisance, courses[:length])
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random((length // 2 + 1, _COPIES)))
         shares = np.empty((3, courses.shape[1]))
         for part in blocks(courses.shape[1], _AT_ONCE):
             spectra = np.fft.rfft(courses[:, part], axis=0)[:, None] * phases[:, :, None]
-            copies = _without(nuisance, np.fft.irfft(spectra, length, axis=0).reshape(length, -1))
+            copies = project_out(
+                nuisance, np.fft.irfft(spectra, length, axis=0).reshape(length, -1)
+            )
             found = explained_by_few(smooth, np.hstack([courses[:, part], copies]), count)
             found = found.reshape(1 + _COPIES, -1)
             shares[:2, part] = found[0], found[1:].mean(axis=0)

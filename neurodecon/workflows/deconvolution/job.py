@@ -24,6 +24,7 @@ from neurodecon.io.formats.regions import Regions
 from neurodecon.io.scratch import TILE_WIDTH
 from neurodecon.parallel import thread_map
 from neurodecon.solvers.noise import wavelet_noise
+from neurodecon.solvers.whitening import project_out
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
 from neurodecon.workflows.deconvolution.s0 import S0_OUTPUTS, without_s0, write_s0
 
@@ -121,7 +122,7 @@ def describe_estimate(
     activity = design.activity(coef)
     fitted = design.respond_at_all_scans(activity)
     # The data lack their mean and drifts, so the fit is judged without them too.
-    visible = fitted - nuisance @ (nuisance.T @ fitted)
+    visible = project_out(nuisance, fitted)
     gain = design.echo_gains @ design.echo_gains
     explained = np.einsum("tv,tv->v", visible, 2 * design.combine_echoes(data) - gain * visible)
     results = {

@@ -7,13 +7,13 @@ import pytest
 from numba import njit
 from scipy.linalg import toeplitz
 
-from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
 from neurodecon.solvers.adaptive.gaussian import RATIOS, GaussianModel, possible_hrfs
 from neurodecon.solvers.adaptive.sampling import events as moves
 from neurodecon.solvers.adaptive.sampling import prior as priors
 from neurodecon.solvers.adaptive.sampling.background import apply_precision
+from neurodecon.solvers.nuisance import nuisance_basis
 
 TR, N_SCANS = 2.0, 120
 HRF = sample_hrf("spm", TR)

@@ -7,7 +7,6 @@ from scipy.linalg import toeplitz
 from scipy.ndimage import gaussian_filter1d
 
 from neurodecon import HemodynamicGPFA, HRFEstimator
-from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.errors import InputError
 from neurodecon.hrf.remarks import Remark
 from neurodecon.hrf.stimuli import Stimuli
@@ -20,6 +19,7 @@ from neurodecon.solvers.gpfa.runs import coloured_posterior
 from neurodecon.solvers.hrf.blind import BlindModel, RestRun
 from neurodecon.solvers.hrf.events import EventModel, TaskRun
 from neurodecon.solvers.noise_model import Modes, Sampling
+from neurodecon.solvers.nuisance import nuisance_basis
 from neurodecon.solvers.shrinkage import learn_prior
 from neurodecon.solvers.whitening import orthonormal
 

@@ -10,7 +10,6 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from neurodecon import HemodynamicGPFA, HRFEstimator
-from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.errors import InputError
 from neurodecon.hrf.curves import CURVE_TIMES, canonical_curve, describe_curves
 from neurodecon.hrf.families import MODELS, family
@@ -26,6 +25,7 @@ from neurodecon.solvers.gpfa.likelihood import Whittle
 from neurodecon.solvers.gpfa.posterior import Parameters, exact_posterior
 from neurodecon.solvers.hrf.events import EventModel, TaskRun
 from neurodecon.solvers.noise import ar_noise
+from neurodecon.solvers.nuisance import nuisance_basis
 
 PEAKS = np.linspace(3.5, 6.5, 60)
 TIMES = np.arange(600.0)

@@ -213,16 +213,16 @@ def test_confounds_or_the_user_tell_what_looks_like_activity(lookalike):
     data = signal + artefact + noise[:150]
     assert LowRankPlusSparse(2.0).fit(data).rank_ == 0
     motion = np.column_stack([course + 0.1 * noise[150:300, :1], noise[300:, :5]])
-    model = LowRankPlusSparse(2.0).fit(data, confounds=motion)
+    model = LowRankPlusSparse(2.0).fit(data, evidence=motion)
     assert model.rank_ == 1 and model.candidates_.reason[0] == evidence.CONFOUNDS
     assert correlation(model.low_rank_, artefact) > 0.97
-    assert LowRankPlusSparse(2.0, keep=[1]).fit(data, confounds=motion).rank_ == 0
+    assert LowRankPlusSparse(2.0, keep=[1]).fit(data, evidence=motion).rank_ == 0
     chosen = LowRankPlusSparse(2.0, remove=[1]).fit(data)
     assert chosen.candidates_.reason[0].startswith("the user's choice")
     product = np.outer(chosen.candidate_courses_[:, 0], chosen.candidate_maps_[0])
     np.testing.assert_allclose(chosen.low_rank_, product, atol=1e-10)
-    with pytest.raises(InputError, match="confounds has 149 rows"):
-        model.fit(data, confounds=motion[1:])
+    with pytest.raises(InputError, match="evidence has 149 rows"):
+        model.fit(data, evidence=motion[1:])
 
 
 def test_what_does_not_grow_with_echo_time_is_removed(lookalike):

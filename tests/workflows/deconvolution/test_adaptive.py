@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 
 from neurodecon import AdaptiveDeconvolution
-from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.errors import InputError
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
@@ -16,6 +15,7 @@ from neurodecon.simulation.drive import Scenario, correlation, event_f1, noise
 from neurodecon.solvers.adaptive.model import AdaptiveSettings
 from neurodecon.solvers.adaptive.null import score_threshold
 from neurodecon.solvers.adaptive.series import deconvolve
+from neurodecon.solvers.nuisance import nuisance_basis
 
 
 def fit(bold, tr=2.0, **options):

@@ -9,9 +9,9 @@ import pytest
 from helpers import assert_valid_tree, load, only, run, sidecar
 
 from neurodecon import LowRankPlusSparse
-from neurodecon.bold.cleaning import nuisance_basis
 from neurodecon.simulation.artefacts import artefact_courses, regional, simulate_artefacts, spikes
 from neurodecon.simulation.files import save_table, save_volume, start_dataset
+from neurodecon.solvers.nuisance import nuisance_basis
 from neurodecon.workflows.deconvolution import checkpoint, lowrank
 
 
