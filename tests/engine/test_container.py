@@ -32,6 +32,17 @@ def test_the_lock_file_pins_all_that_the_project_needs():
         assert pins[canonicalize_name(requirement.name)] in requirement.specifier
 
 
+def test_the_wheel_holds_every_package():
+    """An editable install finds one that is not listed; a wheel, and so the image, lacks it."""
+    config = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    found = {
+        ".".join([name, *path.parent.relative_to(CHECKOUT / folder).parts])
+        for name, folder in config["package-dir"].items()
+        for path in (CHECKOUT / folder).rglob("*.py")
+    }
+    assert found == set(config["packages"])
+
+
 def set_modes(root, files, folders):
     for path in (root, *root.rglob("*")):
         path.chmod(folders if path.is_dir() else files)
