@@ -4,7 +4,7 @@ RELEASE := 7cc08cf
 
 BENCHMARKS ?= sparse command adaptive stability lowrank hrf_fit mtrf iem scale
 
-.PHONY: demo test kernel-test slurm-test lint docs bench
+.PHONY: demo test kernel-test slurm-test image-test lint docs bench
 
 demo: .venv/installed
 	$(BIN)/neurodecon demo demo
@@ -24,14 +24,21 @@ kernel-test: .venv/installed-dev
 slurm-test: .venv/installed-dev
 	tests/slurm/one_node.sh $(BIN)/pytest tests/slurm/on_slurm.py
 
+# Needs root, buildah, crun and mmdebstrap; see docs/clusters.md.
+image-test: .venv/installed-dev
+	tests/image/built.sh $(BIN)/pytest -s tests/image/in_image.py
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: .venv/installed
+docs: .venv/installed-docs
 	$(BIN)/python docs/list_outputs.py > docs/output-table.md
+	$(BIN)/python docs/list_commands.py > docs/commands.md
+	$(BIN)/python docs/list_api.py > docs/api.md
+	$(BIN)/sphinx-build --fresh-env --fail-on-warning --quiet docs build/site
 
 bench: .venv/installed-dev .venv-peers/installed .venv-release/installed
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
@@ -55,6 +62,10 @@ $(BIN)/python:
 .venv/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
+
+.venv/installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	touch $@ .venv/installed
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"

@@ -36,8 +36,9 @@ def run(command: str) -> None:
         for word in shlex.split(command)
         for match in (sorted(Path().glob(word)) if "*" in word else [word])
     ]
-    if main.main([*words, "--quiet"], standalone_mode=False):
-        sys.exit(f"neurodecon {command} failed.")
+    with plt.style.context("default"):  # reports are drawn as a user gets them
+        if main.main([*words, "--quiet"], standalone_mode=False):
+            sys.exit(f"neurodecon {command} failed.")
 
 
 def find(pattern: str) -> Path:
@@ -199,14 +200,14 @@ def iem() -> Figure:
 
 def save(picture: Image.Image, path: Path) -> None:
     """With a palette, which makes the file a third of the size."""
-    picture.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+    picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 
 
 def photograph_report() -> None:
     run(f"sparse {FIRST}")
     page = find("out/sub-01/func/*desc-sparse_report.html").absolute()
     browser = shutil.which("chromium") or sys.exit("The picture of a report needs chromium.")
-    options = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1000,1250"]
+    options = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1000,1130"]
     subprocess.run([browser, *options, "--screenshot=report.png", page.as_uri()], check=True)
     save(Image.open("report.png"), DOCS / "report.png")
 

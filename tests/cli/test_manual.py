@@ -85,7 +85,7 @@ def test_links_resolve(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("listing", ["README.md"])
+@pytest.mark.parametrize("listing", ["README.md", "docs/conf.py"])
 def test_every_page_is_listed(listing):
     listed = re.findall(r"[\w-]+\.md", (ROOT / listing).read_text())
     assert [page.name for page in ROOT.glob("docs/*.md") if page.name not in listed] == []
