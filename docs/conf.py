@@ -5,6 +5,7 @@ from typing import Any
 project = html_title = "neurodecon"
 extensions = ["myst_parser"]
 myst_heading_anchors = 4
+smartquotes = False  # they would turn the hyphens of a flag into a dash
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
 
