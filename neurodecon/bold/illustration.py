@@ -1,14 +1,17 @@
 """Turn a prepared run and its fits into the plain arrays and words that reports draw."""
 
+from collections.abc import Sequence
+from pathlib import Path
+
 import numpy as np
 
+from neurodecon.bold.pictures import Backdrop, draw_maps
 from neurodecon.bold.prepared import Bold
 from neurodecon.io.derivatives.outputs import output_table
 from neurodecon.io.derivatives.writer import Layout
 from neurodecon.io.formats.regions import Regions
 from neurodecon.io.formats.surfaces import Surface
 from neurodecon.io.formats.volumes import Grid
-from neurodecon.reports import maps
 from neurodecon.reports.page import Report
 from neurodecon.solvers.nuisance import count_cosines
 
@@ -41,21 +44,16 @@ def map_label(key: str, bold: Bold) -> str:
 
 
 def add_maps(
-    report: Report, bold: Bold, named: dict[str, np.ndarray], caption: str = "", title: str = "Maps"
+    report: Report,
+    bold: Bold,
+    named: dict[str, np.ndarray],
+    caption: str = "",
+    title: str = "Maps",
+    viewer: bool = True,
+    meshes: Sequence[Path] = (),
 ) -> None:
-    """Draw maps, keyed by their label with its units: slices for volumes, else a profile."""
-    geometry, positions = bold.geometry, bold.layout.positions
-    if isinstance(geometry, Grid):
-        volumes = {}
-        for label, values in named.items():
-            full = np.full(geometry.size, np.nan, np.float32)
-            full[positions] = values
-            volumes[label] = geometry.volume(full)
-        figure = maps.slices(volumes, geometry.volume(bold.mean_image), geometry.affine)
-    else:
-        names = [geometry.names[p] for p in positions] if isinstance(geometry, Regions) else None
-        figure = maps.profiles(named, geometry.noun, names)
-    report.add_figure(title, figure, caption)
+    """Draw maps, keyed by their label with its units, on `meshes` or else on the run's own."""
+    draw_maps(report, bold.layout, named, Backdrop.of(bold, meshes), title, caption, viewer)
 
 
 def describe_preparation(bold: Bold) -> str:

@@ -51,11 +51,6 @@ def describe_slices(box: Box) -> str:
     return f"{text}."
 
 
-def slices(volumes: dict[str, np.ndarray], background: np.ndarray, affine: np.ndarray) -> "Figure":
-    mask = np.asarray(np.isfinite(list(volumes.values())).any(axis=0))
-    return slice_rows(Box.around(mask, volumes, background, affine))
-
-
 def slice_rows(box: Box) -> "Figure":
     """A row of slices per map, over the background."""
     from nibabel import Nifti1Image

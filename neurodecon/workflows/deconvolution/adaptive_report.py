@@ -1,6 +1,8 @@
 """The report of criterion `adaptive`, which opens with the run's events."""
 
 import logging
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -58,7 +60,9 @@ def _finding(bold: Bold, events: RunEvents, n_with_events: int, rate: float) -> 
     return f"{text}None came with head motion above {MOTION_MM} mm."
 
 
-def _open_with_events(report: Report, bold: Bold, events: RunEvents, sharing: str) -> None:
+def _open_with_events(
+    report: Report, bold: Bold, events: RunEvents, sharing: str, meshes: Sequence[Path]
+) -> None:
     table, columns, noun = events.table, events.columns, bold.geometry.noun
     motion, moved = bold.acquisition.motion, columns["motion"] > MOTION_MM
     rows = figures.EventRows(
@@ -94,7 +98,7 @@ def _open_with_events(report: Report, bold: Bold, events: RunEvents, sharing: st
     caption = (
         "Events that cover much the same place. The colour is the share of them that reach it."
     )
-    add_maps(report, bold, maps, caption, "Where")
+    add_maps(report, bold, maps, caption, "Where", viewer=False, meshes=meshes)
     main = np.sort(np.lexsort((-table.size, table.p > SIGNIFICANT))[:_LISTED])
     report.add_table(
         "The main events",
@@ -159,9 +163,10 @@ def illustrate_adaptive(
     n_with_events: int,
     rate: float,
     sharing: str,
+    meshes: Sequence[Path] = (),
 ) -> None:
     """`sharing` is a sentence on which series shared evidence."""
-    _open_with_events(report, bold, events, sharing)
+    _open_with_events(report, bold, events, sharing, meshes)
     report.end_opening()
     report.set_finding(_finding(bold, events, n_with_events, rate))
     if "s0" in fits.series:
@@ -177,5 +182,5 @@ def illustrate_adaptive(
             "Changes that do not grow with the echo time, such as those of motion and inflow. "
             "They were kept out of the activity.",
         )
-    illustrate_estimate(report, bold, fits)
+    illustrate_estimate(report, bold, fits, meshes)
     _add_examples(report, bold, fits)

@@ -23,6 +23,7 @@ from neurodecon.solvers.lasso.estimates import innovation_peaks, refit_groups
 from neurodecon.solvers.lasso.refit import refit_support
 from neurodecon.workflows.deconvolution.auc_source import AucSource, find_auc
 from neurodecon.workflows.deconvolution.auc_thresholds import ThresholdRule, Thresholds
+from neurodecon.workflows.deconvolution.findings import estimate_finding, threshold_remark
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
 from neurodecon.workflows.deconvolution.illustration import illustrate_estimate
 from neurodecon.workflows.deconvolution.job import (
@@ -223,6 +224,7 @@ class EstimatesJob(DeconvolutionJob):
             f"Scans are kept where the AUC exceeds {thresholds.description}. The distributions "
             f"are those of an even sample of the {noun}.",
         )
+        report.set_finding(estimate_finding(bold, fits, threshold_remark(thresholds.description)))
         illustrate_estimate(report, bold, fits)
         papers = ["stability", "joint", "block"]
         report.set_methods(self.describe_method(bold, hrfs, thresholds), papers)

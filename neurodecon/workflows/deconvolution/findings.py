@@ -7,7 +7,7 @@ from neurodecon.bold.chunks import Fits
 from neurodecon.bold.prepared import Bold
 from neurodecon.reports.page import counted
 
-UNTESTED = "Noise alone can give such events too, as the penalty is no test of significance."
+UNTESTED = "The penalty is no test of significance, whereas the default criterion has one."
 
 
 def estimate_finding(bold: Bold, fits: Fits, remark: str = UNTESTED) -> str:
@@ -18,7 +18,8 @@ def estimate_finding(bold: Bold, fits: Fits, remark: str = UNTESTED) -> str:
     if active.any():
         found = (
             f"Activity was found in {active.sum():,} of {bold.n_series:,} {noun}, where it "
-            f"explains a median of {np.median(fits.maps['r2'][active]):.0%} of the variance."
+            f"explains a median of {np.median(fits.maps['r2'][active]):.0%} of the variance; "
+            "noise alone can give some too."
         )
     elif remark == UNTESTED:
         remark = "The penalty may be too strict for these data, so that is no proof of none."
@@ -26,7 +27,7 @@ def estimate_finding(bold: Bold, fits: Fits, remark: str = UNTESTED) -> str:
 
 
 def separation_remark(n_candidates: int, n_removed: int, share: float) -> str:
-    if not n_candidates:
+    if not (n_candidates or n_removed):
         return "No widespread component stood out from the noise, so none was removed."
     candidates = counted(n_candidates, "widespread component")
     if not n_removed:
@@ -43,8 +44,8 @@ def threshold_remark(description: str) -> str:
 
 def stability_finding(bold: Bold, peaks: np.ndarray) -> str:
     return (
-        f"The most stable scan has an AUC of {np.median(peaks):.2f} in the median of the "
-        f"{bold.n_series:,} {bold.geometry.noun}, and {peaks.max():.2f} at best, on a scale of 0 "
+        f"Over {bold.n_series:,} {bold.geometry.noun}, the AUC of the most stable scan is "
+        f"typically {np.median(peaks):.2f}, and {peaks.max():.2f} at best, on a scale of 0 "
         "to 1. Noise has stable scans too, so nothing counts as activity until auc-to-estimates "
         f"has applied a threshold. {describe_motion([bold])}"
     )

@@ -1,5 +1,8 @@
 """The figures that the deconvolution commands share."""
 
+from collections.abc import Sequence
+from pathlib import Path
+
 import numpy as np
 
 from neurodecon.bold.chunks import Fits
@@ -16,8 +19,11 @@ from neurodecon.reports.page import Report
 from neurodecon.workflows.deconvolution.job import event_counts
 
 
-def illustrate_estimate(report: Report, bold: Bold, fits: Fits) -> None:
+def illustrate_estimate(
+    report: Report, bold: Bold, fits: Fits, meshes: Sequence[Path] = ()
+) -> None:
     """The figures of any method that estimates activity."""
+    report.set_units(median_noise=bold.units)
     times, noun = bold.timing.times, bold.geometry.noun
     activity, fitted = fits.series["activity"], fits.series["fitted"]
     sample = carpet_columns(bold)
@@ -45,7 +51,7 @@ def illustrate_estimate(report: Report, bold: Bold, fits: Fits) -> None:
         else "Distrust events that coincide with peaks of head motion.",
     )
     keys = sorted(fits.maps, key=lambda key: key != "r2")
-    add_maps(report, bold, {map_label(key, bold): fits.maps[key] for key in keys})
+    add_maps(report, bold, {map_label(key, bold): fits.maps[key] for key in keys}, meshes=meshes)
     best = np.argsort(-fits.maps["r2"], kind="stable")[:4]
     responses = fitted.columns(best)
     filtered_out = responses - bold.without_nuisance(responses)

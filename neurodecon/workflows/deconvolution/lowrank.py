@@ -28,6 +28,7 @@ from neurodecon.solvers.lasso.lowrank import (
 from neurodecon.solvers.lasso.spectrum import LowRank
 from neurodecon.workflows.deconvolution import lowrank_results as results
 from neurodecon.workflows.deconvolution.checkpoint import Checkpoint
+from neurodecon.workflows.deconvolution.findings import estimate_finding, separation_remark
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
 from neurodecon.workflows.deconvolution.illustration import illustrate_estimate
 from neurodecon.workflows.deconvolution.job import chunked_plan, estimate_outputs, write_fits
@@ -198,6 +199,8 @@ class LowRankJob(SparseJob):
         }
 
     def _draw(self, report: Report, bold: Bold, hrfs: Hrfs, fits: Fits, found: Separation) -> None:
+        counts = len(found.candidates.reasons), len(found.low_rank.loadings)
+        report.set_finding(estimate_finding(bold, fits, separation_remark(*counts, found.share)))
         results.illustrate_separation(report, bold, found, self.settings)
         illustrate_estimate(report, bold, fits)
         text = results.describe_separation(found, self.settings)

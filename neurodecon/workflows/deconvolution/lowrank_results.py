@@ -126,7 +126,9 @@ def illustrate_separation(
         "that follows the task and was removed is activity that is missing from the estimate.",
     )
     named = {f"{name}\n({bold.units})": loadings[index] for index, name in enumerate(names)}
-    add_maps(report, bold, named, "Where each time course lies.", "Maps of the candidates")
+    add_maps(
+        report, bold, named, "Where each time course lies.", "Maps of the candidates", viewer=False
+    )
 
 
 def describe_separation(found: Separation, settings: LowRankSettings) -> str:

@@ -28,6 +28,7 @@ from neurodecon.solvers.lasso.sparse import (
 )
 from neurodecon.workflows.deconvolution.adaptive import make_adaptive_jobs
 from neurodecon.workflows.deconvolution.checkpoint import Checkpoint
+from neurodecon.workflows.deconvolution.findings import estimate_finding
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
 from neurodecon.workflows.deconvolution.illustration import illustrate_estimate
 from neurodecon.workflows.deconvolution.job import (
@@ -210,6 +211,7 @@ class SparseJob(DeconvolutionJob):
         return text + (" Amplitudes were refitted by least squares." if settings.debias else "")
 
     def _report(self, report: Report, bold: Bold, hrfs: Hrfs, fits: Fits) -> None:
+        report.set_finding(estimate_finding(bold, fits))
         illustrate_estimate(report, bold, fits)
         papers = ["sparse", "review", "block", *["joint"] * (self.settings.group > 0)]
         report.set_methods(self.describe_method(bold, hrfs), papers)

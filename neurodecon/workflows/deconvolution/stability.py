@@ -28,6 +28,7 @@ from neurodecon.reports import stability as figures
 from neurodecon.reports.page import Report
 from neurodecon.solvers.lasso.stability import StabilitySettings, Tally, stability_auc
 from neurodecon.workflows.deconvolution.checkpoint import Checkpoint
+from neurodecon.workflows.deconvolution.findings import stability_finding
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
 from neurodecon.workflows.deconvolution.job import DeconvolutionJob, chunked_plan, write_fits
 
@@ -187,6 +188,7 @@ class StabilityJob(DeconvolutionJob):
             "A stripe across all of them is more often motion or breathing than neural activity.",
         )
         peaks = fits.maps["peak_auc"]
+        report.set_finding(stability_finding(bold, peaks))
         add_maps(
             report,
             bold,
