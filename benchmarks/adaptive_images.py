@@ -1,4 +1,4 @@
-"""The default on images, through the command: real tasks, simulated tissue, and noise alone."""
+"""The default on images, through the command: real tasks, and simulated tissue."""
 
 import tempfile
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from benchmarks.lowrank import high_pass, task_run
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
 from neurodecon.simulation.drive import correlation, event_f1
-from neurodecon.simulation.patches import NOISES, Tissue
+from neurodecon.simulation.patches import Tissue
 from neurodecon_cli.main import main as neurodecon
 
 Row = list[object]
@@ -118,24 +118,12 @@ def simulations() -> Iterator[Row]:
         yield [name, *np.mean(results, axis=0)]
 
 
-def noise_alone(n_runs: int = 20) -> Iterator[Row]:
-    for noise in NOISES:
-        for fwhm, tr in ((0, 2.0), (6, 2.0), (6, 0.8)):
-            tissue = Tissue("none", 3, (36, 30, 27), tr=tr, seconds=320, noise=noise, fwhm_mm=fwhm)
-            runs = [simulated_run(tissue, 100 + seed)[1:3] for seed in range(n_runs)]
-            with_events = np.mean([events.any(axis=0) for events, _ in runs])
-            significant = sum(bool((table.p <= 0.05).any()) for _, table in runs)
-            yield [noise, fwhm, tr, with_events, f"{significant} of {n_runs}"]
-
-
 def main() -> None:
     if folder := real_data():
         header = ["Run", "Evidence", "r", "Size", "Events", "Rows at p ≤ 0.05", "Another seed"]
         print_table("Real runs against their task", header, real_runs(folder))
     header = ["Tissue", "r", "Size", "Events", "F1", "Silent voxels with an event"]
     print_table("Simulated tissue", header, simulations())
-    header = ["Noise", "FWHM (mm)", "TR (s)", "Voxels with an event", "Runs with a row at p ≤ 0.05"]
-    print_table("Noise alone", header, noise_alone())
 
 
 if __name__ == "__main__":
