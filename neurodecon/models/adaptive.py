@@ -143,7 +143,9 @@ class AdaptiveDeconvolution(Deconvolution):
         def fit_chunk(chunk: slice) -> None:
             values, columns = read(chunk), space.order[chunk]
             around = Neighbourhood.of(space, read, hrf, chunk, values)
-            found = deconvolve(design, self.tr, values, settings, threshold, nuisance, around)
+            found = deconvolve(
+                design, self.tr, values, settings, threshold, nuisance, around, None, n_series
+            )
             series[..., columns] = found.activity, found.uncertainty, found.events
             maps[:, columns] = found.noise, found.autocorrelation, found.sparsity
             fitted[:, columns], s0[:, columns] = design.predict(found.activity), found.s0

@@ -62,7 +62,12 @@ class Assembly:
     """For float32 (series, modes) of unit variance. Without `shared`, the series are alone."""
 
     def __init__(
-        self, model: Model, modes: np.ndarray, shared: Shared | None, settings: AdaptiveSettings
+        self,
+        model: Model,
+        modes: np.ndarray,
+        shared: Shared | None,
+        settings: AdaptiveSettings,
+        most_chains: int,
     ) -> None:
         self._model, self._shared, self._settings = model, shared, settings
         gaussian, tr = model.gaussian, model.tr
@@ -73,6 +78,7 @@ class Assembly:
         effort, beside = ALONE, 0.0
         if shared is not None:
             effort, beside = OWN_PART, np.sum(shared.gaussian.activity**2, axis=1)
+        effort = effort._replace(most_chains=min(effort.most_chains, most_chains))
         chains = run_chains(model, remainder, self._own_modes, settings, effort, known, beside)
         self.own = Part(known[0], chains)
         self.parts, smooth, sharp = [self.own], self.own.smooth, self.own.sharp

@@ -30,12 +30,23 @@ _EVENT_SECONDS = 1.5  # to either side of a brief event, within which its probab
 class Effort(NamedTuple):
     least_skew: float  # below which a series gets no chain
     tolerance: float  # chains are added until their error is this share of the activity
+    least_chains: int  # for a series that may hold events, since one chain can miss them all
     most_chains: int
 
 
 # Two seeds then differ by less than a tenth. Below a skew of 1 a chain hardly ever reaches a score
 # that counts. Parcels are few and speak for many series, and they leave less to the series' own.
-ALONE, PARCEL, OWN_PART = Effort(1.0, 0.045, 8), Effort(0.0, 0.03, 16), Effort(1.75, 0.06, 2)
+ALONE, PARCEL, OWN_PART = (
+    Effort(1.0, 0.045, 1, 8),
+    Effort(0.0, 0.03, 6, 16),
+    Effort(1.75, 0.06, 1, 2),
+)
+# The values that single series' chains may cover in a run: a minute's work, or one chain each.
+_BUDGET = 40_000_000
+
+
+def affordable_chains(n_series: int, n_scans: int) -> int:
+    return max(1, _BUDGET // (n_series * n_scans))
 
 
 class Chains(NamedTuple):
@@ -153,19 +164,23 @@ def _average(
     sampler = Sampler(model.prior, model.nuisance, model.factors, settings.positive)
     seeds = _seeds(data, settings.seed)
     scans, totals = sampler.means(data, seeds, hints)
+    counts = np.ones((len(data), 1), np.float32)
     for done in range(1, effort.most_chains):
-        sharpness, mean = _judge(hints.skew, totals)[-1][:, 0], scans[tally.MEAN]
+        _, probability, *_, sharpness = (x[:, 0] for x in _judge(hints.skew, totals))
+        mean = scans[tally.MEAN]
         power = np.vecdot(mean, mean)
         error = sharpness**2 * (scans[tally.SQUARE].sum(axis=1) - power) / _DRAWS_PER_CHAIN
         # Chains also disagree on the sharpness itself, most where it is near one half.
         error += (sharpness * (1 - sharpness)) ** 2 * power
-        rows = np.flatnonzero(error / done > effort.tolerance**2 * (sharpness**2 * power + size))
+        wanted = error / done > effort.tolerance**2 * (sharpness**2 * power + size)
+        rows = np.flatnonzero(wanted | ((probability > 0.1) & (done < effort.least_chains)))
         if not rows.size:
             break
         some = Hints(*(part[rows] for part in hints))
         more = sampler.means(data[rows], seeds[rows] + np.uint32(done), some)
+        counts[rows] += 1
         for means, new in zip((scans, totals), more, strict=True):
-            means[:, rows] += (new - means[:, rows]) / (done + 1)
+            means[:, rows] += (new - means[:, rows]) / counts[rows]
     return scans, totals
 
 

@@ -8,9 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from neurodecon.solvers.adaptive.gaussian import GaussianModel, GaussianPosterior, log_total
+from neurodecon.solvers.adaptive.gaussian import (
+    GaussianModel,
+    GaussianPosterior,
+    log_total,
+    normalised,
+)
 from neurodecon.solvers.adaptive.parcels import Parcels, local_evidence
 from neurodecon.solvers.adaptive.sampling.prior import ONGOING_PROBABILITY
+from neurodecon.solvers.adaptive.significance import noise_likelihoods
 
 _FOLDS = 8
 _N_LEADING = 8  # the components that are looked at one by one
@@ -94,7 +100,16 @@ def find_components(model: GaussianModel, parcels: Parcels, noise: np.ndarray) -
     plausible = (1 - differs) * noise + differs / noise.size
     joint = likelihood + model.log_prior(plausible[None], 0.5)
     none, some = np.split(joint, [model.shape[1]], axis=1)
-    log_factor = log_total(some) - log_total(none)
+    # Such noise is learnt from the other components, which mostly hold nothing else.
+    finer = noise_likelihoods(model, held_out)
+    votes = normalised(finer)
+    learnt = (
+        votes[:_N_LEADING].sum(axis=0) - votes * (np.arange(len(votes)) < _N_LEADING)[:, None]
+    ).clip(0) + 1 / finer.shape[1]
+    other = log_total(
+        finer + np.log(learnt / learnt.sum(axis=1, keepdims=True) * (differs + 1e-30) / 2)
+    )
+    log_factor = log_total(some) - np.maximum(log_total(none), other)
     passed = model.gains(weights) * model.band
     contrasts = modes * (passed - (passed @ model.kept / model.freedom).astype("f4")[:, None])
     return Components(modes, axes / root, posterior, modes * passed, contrasts, log_factor)

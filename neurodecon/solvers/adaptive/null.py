@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from neurodecon.solvers.adaptive.chains import run_chains
+from neurodecon.solvers.adaptive.chains import ALONE, PARCEL, run_chains
 from neurodecon.solvers.adaptive.model import AdaptiveSettings, baseline_only, build_model
 from neurodecon.solvers.noise import ar_noise
 
@@ -40,31 +40,40 @@ def score_threshold(
     chosen = np.linspace(0, len(hrfs) - 1, min(len(hrfs), _MOST_HRFS)).round().astype(int)
     basis = baseline_only(n_scans) if nuisance is None else nuisance
     kernels = tuple(tuple(hrfs[index]) for index in chosen)
-    scale = _tail_scale(kernels, n_scans, float(tr), bool(settings.positive), basis.tobytes())
+    scale = _tail_scale(
+        kernels, n_scans, float(tr), bool(settings.positive), basis.tobytes(), n_tests > 1
+    )
     multiple = np.interp(np.log(settings.false_positive_rate / n_tests), np.log(_RATES), _MULTIPLES)
     return scale * float(multiple)
 
 
-def _least_favourable_noise(n_scans: int, n_series: int, tr: float) -> np.ndarray:
+def _least_favourable_noise(n_scans: int, n_series: int, tr: float, pooled: bool) -> np.ndarray:
     rng, rho = np.random.default_rng(0), max(_AUTOCORRELATION, np.exp(-tr / _NOISE_SECONDS))
-    slow, share = ar_noise(rng, (n_scans, n_series), rho), _AUTOCORRELATION / rho
+    # A parcel's mean has little white noise left.
+    slow, share = ar_noise(rng, (n_scans, n_series), rho), 1 if pooled else _AUTOCORRELATION / rho
     return np.sqrt(share) * slow + np.sqrt(1 - share) * rng.standard_normal(slow.shape)
 
 
 @lru_cache(maxsize=8)
 def _tail_scale(
-    hrfs: tuple[tuple[float, ...], ...], n_scans: int, tr: float, positive: bool, basis: bytes
+    hrfs: tuple[tuple[float, ...], ...],
+    n_scans: int,
+    tr: float,
+    positive: bool,
+    basis: bytes,
+    pooled: bool,
 ) -> float:
     n_series = int(np.clip(_SIMULATED_VALUES // n_scans, _FEWEST_SERIES, _MOST_SERIES))
-    noise = _least_favourable_noise(n_scans, n_series, tr)
+    noise = _least_favourable_noise(n_scans, n_series, tr, pooled)
     nuisance, settings = (
         np.frombuffer(basis).reshape(n_scans, -1),
         AdaptiveSettings(positive=positive),
     )
-    scores = []
+    # One chain's score scatters most, so the threshold also holds where more are run.
+    scores, effort = [], (PARCEL if pooled else ALONE)._replace(most_chains=1)
     for hrf, part in zip(hrfs, np.array_split(noise, len(hrfs), axis=1), strict=True):
         model = build_model(np.array(hrf), tr, nuisance)
         data = np.ascontiguousarray(model.cleared(part.T), np.float32)
-        found = run_chains(model, data, model.gaussian.transform(data), settings)
+        found = run_chains(model, data, model.gaussian.transform(data), settings, effort)
         scores.append(found.score[:, 0] * found.events.any(axis=1))
     return max(float(np.sort(np.concatenate(scores))[-n_series // 10 :].mean()), _LEAST_SCALE)

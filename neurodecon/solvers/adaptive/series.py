@@ -13,7 +13,7 @@ from neurodecon.hrf.design import Design
 from neurodecon.parallel import blocks
 from neurodecon.solvers.adaptive.assembly import Assembly
 from neurodecon.solvers.adaptive.block import Block
-from neurodecon.solvers.adaptive.chains import event_reach, pool
+from neurodecon.solvers.adaptive.chains import affordable_chains, event_reach, pool
 from neurodecon.solvers.adaptive.model import AdaptiveSettings, Model, baseline_only, build_model
 from neurodecon.solvers.adaptive.shared import Shared, find_shared
 from neurodecon.solvers.adaptive.space import Space
@@ -83,8 +83,9 @@ def _solve_piece(
     shared: Shared | None,
     settings: AdaptiveSettings,
     threshold: float,
+    most_chains: int,
 ) -> tuple[np.ndarray, ...]:
-    found = Assembly(model, modes, shared, settings)
+    found = Assembly(model, modes, shared, settings, most_chains)
     activity, (events, surprise) = found.activity, found.events(threshold)
     if settings.positive:
         activity, events = np.maximum(activity, 0), np.maximum(events, 0)
@@ -100,12 +101,15 @@ def _solve(
     gains: np.ndarray,
     settings: AdaptiveSettings,
     threshold: float,
+    most_chains: int,
 ) -> AdaptiveSolution:
     shared = None
     if block.coordinates is not None:
         shared = find_shared(model, block.modes, block.parcels, rows, settings)
     pieces = [
-        _solve_piece(model, block.modes[rows[part]], _rows_of(shared, part), settings, threshold)
+        _solve_piece(
+            model, block.modes[rows[part]], _rows_of(shared, part), settings, threshold, most_chains
+        )
         for part in blocks(rows.size, max(16, _PIECE_VALUES // len(model.nuisance)))
     ]
     *series, noise, autocorrelation, sparsity, score, surprise = (
@@ -136,6 +140,7 @@ def deconvolve(
     nuisance: np.ndarray | None = None,
     around: Neighbourhood | None = None,
     places: np.ndarray | None = None,
+    n_in_run: int = 1,
 ) -> AdaptiveSolution:
     """Solve (rows, series), each by itself unless it lies in `around`.
 
@@ -143,6 +148,7 @@ def deconvolve(
     keeps its chains' events if their score passes `threshold`; see `score_threshold`.
     `nuisance`, orthonormal (scans, k), spans the baseline and whatever else is fitted along with
     the activity. It is the baseline alone by default. Series that lie in its span get zeros.
+    The more series there are in the run, the fewer chains each gets.
     """
     basis = baseline_only(design.n_scans) if nuisance is None else nuisance
     model, gains = build_model(design.hrf, tr, basis), design.echo_gains
@@ -152,5 +158,9 @@ def deconvolve(
     if inside.size < places.size:
         alone = data[:, inside.size :]
         groups.append((Block(model, alone, gains), np.arange(alone.shape[1])))
-    found = [_solve(model, block, rows, gains, settings, threshold) for block, rows in groups]
+    most_chains = affordable_chains(n_in_run, design.n_scans)
+    found = [
+        _solve(model, block, rows, gains, settings, threshold, most_chains)
+        for block, rows in groups
+    ]
     return AdaptiveSolution(*(np.concatenate(x, axis=-1) for x in zip(*found, strict=True)))

@@ -3,6 +3,7 @@
 Brief events are sought in each parcel's time course, and other activity in their components.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -149,7 +150,8 @@ def _second_round(
     model: Model, modes: np.ndarray, parcels: Parcels, chains: Chains, settings: AdaptiveSettings
 ) -> tuple[Parcels, Chains]:
     """Regrow the parcels that hold brief events, and sample them again. Their scores stay."""
-    which = np.flatnonzero((chains.sharpness[:, 0] > 0.5) & chains.events.any(axis=1))
+    # Falls may be the pauses of activity that is far more widespread.
+    which = np.flatnonzero((chains.sharpness[:, 0] > 0.5) & (chains.events.sum(axis=1) > 0))
     rival = _rival_scores(model.gaussian, modes, parcels, chains) if which.size else which
     while which.size:
         responses = model.cleared(model.gaussian.respond(chains.activity[which]))
@@ -171,8 +173,12 @@ def find_shared(
 ) -> Shared:
     """What the given rows of a block's (series, modes) share with the whole block."""
     gaussian, rate, tested_modes = model.gaussian, settings.false_positive_rate, parcels.modes
-    tested = _sample(model, tested_modes, settings)
-    parcels, chains = _second_round(model, modes, parcels, tested, settings)
+    # A doubtful parcel is either regrown or not, so that choice is kept from varying with the seed.
+    drawing = replace(settings, seed=0)
+    tested = _sample(model, tested_modes, drawing)
+    parcels, chains = _second_round(model, modes, parcels, tested, drawing)
+    if settings != drawing:
+        chains = _sample(model, parcels.modes, settings)._replace(score=tested.score)
     labels, member = parcels.labels, parcels.membership[:, None]
     unshared = _Unshared(gaussian, modes, parcels)
     components = find_components(gaussian, parcels, unshared.noise(0.0))

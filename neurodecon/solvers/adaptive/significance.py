@@ -38,11 +38,12 @@ def _noise_family(gaussian: GaussianModel) -> tuple[np.ndarray, np.ndarray]:
     return (1 / spectra).T.astype(np.float32), -0.5 * np.log(spectra) @ gaussian.kept
 
 
-def best_noise_likelihood(gaussian: GaussianModel, modes: np.ndarray) -> np.ndarray:
+def noise_likelihoods(gaussian: GaussianModel, modes: np.ndarray) -> np.ndarray:
+    """(series, noises): the log likelihood of each noise of the family."""
     precisions, volumes = _noise_family(gaussian)
     power = modes * modes
     power += LEAST_NOISE_POWER * power.mean(axis=1, keepdims=True) + np.float32(1e-20)
-    return np.max(volumes - gaussian.freedom / 2 * np.log(power @ precisions), axis=1)
+    return volumes - gaussian.freedom / 2 * np.log(power @ precisions)
 
 
 def stretches(events: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -84,7 +85,7 @@ def surprise(model: Model, modes: np.ndarray, events: np.ndarray) -> tuple[np.nd
     with_events = log_total(joint) - np.bincount(series, prices, len(events))
     with_events -= 2 * np.log(counts + 2)
     either = np.logaddexp(with_events, log_total(log_joint(modes)[0])) - np.log(2)
-    whole = either - best_noise_likelihood(gaussian, modes)
+    whole = either - noise_likelihoods(gaussian, modes).max(axis=1)
 
     single = -log_ndtr(-z) - np.log(2 * n_scans * longest)
     per_scan = np.zeros_like(events)

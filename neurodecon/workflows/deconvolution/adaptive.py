@@ -80,11 +80,12 @@ def fit_chunk(
     settings: AdaptiveSettings,
     threshold: float,
     nuisance: np.ndarray,
+    n_in_run: int = 1,
     around: Neighbourhood | None = None,
     places: np.ndarray | None = None,
 ) -> Arrays:
     design = cached_design(hrf, len(nuisance), echo_times)
-    found = deconvolve(design, tr, data, settings, threshold, nuisance, around, places)
+    found = deconvolve(design, tr, data, settings, threshold, nuisance, around, places, n_in_run)
     own = {key: getattr(found, key) for key in (*_OWN_OUTPUTS, "noise", "surprise")}
     if echo_times:
         power = np.maximum(np.mean(data * data, axis=0), np.finfo(float).tiny)
@@ -190,6 +191,7 @@ class AdaptiveJob(DeconvolutionJob):
             settings=settings,
             threshold=threshold,
             nuisance=bold.nuisance,
+            n_in_run=bold.n_series,
         )
         around = partial(Neighbourhood.of, space, bold.columns, hrfs.kernels[0])
         fits = fit_in_chunks(context, bold, fit, hrfs=hrfs, surroundings=around)
