@@ -62,6 +62,7 @@ _UNITS = {
     "lowest_error": "units of the angles",
     "median_error": "units of the angles",
 }
+_LARGEST_PNG = 800_000  # bytes
 _SETTINGS = ("tr", "sfreq")  # which are not measured, and so not rounded
 
 
@@ -116,7 +117,11 @@ def embed(figure: "Figure") -> str:
     if figure.get_constrained_layout() and any(axis.get_aspect() != "auto" for axis in figure.axes):
         figure.draw_without_rendering()
     canvas.print_png(buffer, pil_kwargs={"compress_level": 3})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    kind = "png"
+    if buffer.tell() > _LARGEST_PNG:  # fine-grained maps, which would make the page huge
+        buffer, kind = io.BytesIO(), "jpeg"
+        canvas.print_jpg(buffer, pil_kwargs={"quality": 80})
+    return f"data:image/{kind};base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 class Report:

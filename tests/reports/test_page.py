@@ -8,7 +8,8 @@ import pytest
 
 from neurodecon.reports.boxes import Box
 from neurodecon.reports.group import GroupReport, RunRow
-from neurodecon.reports.page import Report, shown
+from neurodecon.reports.page import Report, embed, shown
+from neurodecon.reports.style import new_figure
 
 
 def finding(page):
@@ -53,3 +54,9 @@ def test_the_group_opens_with_its_runs_its_tests_and_its_worries():
         "2 of 3 runs finished, from 2 participants; the best held-out r is 0.312 to 0.5. Nothing "
         "was tested. Before relying on this, look at the 1 flagged run below."
     )
+
+
+def test_a_figure_of_fine_noise_stays_small():
+    figure, axes = new_figure(1, 1, 8)
+    axes[0, 0].imshow(np.random.default_rng(0).random((700, 1000)), interpolation="nearest")
+    assert len(embed(figure)) < 1_000_000
