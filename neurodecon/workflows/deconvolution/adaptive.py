@@ -212,7 +212,7 @@ class AdaptiveJob(DeconvolutionJob):
         if report := context.report:
             sharing, rate = _describe_sharing(bold, space), settings.false_positive_rate
             report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
-            drawing = (report, bold, fits, run_events, n_with_events, rate, sharing)
+            drawing = (report, bold, fits, run_events, n_with_events, rate, sharing, self.mesh)
             tasks.insert(0, partial(illustrate_adaptive, *drawing))
         write_fits(context, bold, fits, tasks)
 

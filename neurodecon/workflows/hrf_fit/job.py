@@ -98,7 +98,7 @@ class HrfJob(Job):
         geometry, n_rows = runs[0].geometry, sum(run.n_rows for run in runs)
         longest = max(CURVE_TIMES.size, *(run.timing.n_frames for run in runs))
         # Surface formats are read and written whole.
-        whole = 0 if geometry.series_extension == ".nii.gz" else 12 * longest * geometry.size
+        whole = geometry.whole_bytes(longest)
         return Plan(
             [*_COMMON_OUTPUTS, *family(self.model).parameter_names, *outputs, "status", "mask"],
             shared_bytes=shared_bytes

@@ -104,7 +104,7 @@ class BoldJob(Job):
             size, remedy = f"{len(setup.features):,} features", "Choose fewer --features"
         # Surface formats are read and written whole.
         frames = max(first.timing.n_frames, len(setup.features) * n_lags)
-        whole = 0 if geometry.series_extension == ".nii.gz" else 12.0 * frames * geometry.size
+        whole = geometry.whole_bytes(frames)
         return Plan(
             self._outputs(first, setup.candidates),
             shared + whole + (64 + 10 * len(self.runs)) * geometry.size,
