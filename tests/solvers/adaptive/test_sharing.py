@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.sparse import csr_array
 from scipy.spatial.distance import pdist
 from sklearn.feature_extraction.image import grid_to_graph
@@ -201,3 +203,26 @@ def test_flat_equal_and_noise_free_neighbours_give_finite_results(n_series):
     np.testing.assert_allclose(model.activity_, drive, atol=0.1)
     np.testing.assert_allclose(model.events_, drive, atol=0.1)
     assert np.isfinite(model.uncertainty_).all()
+
+
+@settings(derandomize=True, max_examples=15, deadline=None)
+@given(
+    n_scans=st.integers(8, 70),
+    n_series=st.integers(2, 40),
+    tr=st.sampled_from([0.3, 2.0, 6.0]),
+    n_echoes=st.integers(1, 3),
+    positive=st.booleans(),
+)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_any_small_block_gives_finite_results(n_scans, n_series, tr, n_echoes, positive):
+    rng = np.random.default_rng(n_scans)
+    data = rng.standard_cauchy((n_echoes * n_scans, n_series)) + rng.standard_cauchy(
+        (n_echoes * n_scans, 1)
+    )
+    data[:, 0], data[:, -1] = 7, data[:, 1]
+    places, te = 3.0 * rng.integers(0, 4, (n_series, 3)), [15, 35, 55][:n_echoes]
+    model = AdaptiveDeconvolution(tr, te, positive=positive, coordinates=places).fit(data)
+    for values in (model.activity_, model.events_, model.uncertainty_, model.noise_):
+        assert np.isfinite(values).all()
+        assert not values[..., 0].any()
+        assert np.abs(values).max() < 100 * np.abs(data).max()
