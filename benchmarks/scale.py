@@ -85,13 +85,13 @@ def make_long_run(folder: Path) -> None:
 def long_run(folder: Path) -> None:
     make_long_run(folder)
     arguments = ["sparse", "-i", folder / "long.nii", "-m", folder / "mask.nii", "-d"]
-    arguments += [folder / "out", "--mem-gb", str(MEM_GB), *QUICK]
+    arguments += [folder / "out", "--mem-gb", str(MEM_GB), "-q"]
     preview = subprocess.check_output([sys.executable, "-m", "neurodecon", *arguments, "--dry-run"])
     ((planned_gb, n_threads),) = re.findall(r"about (\S+) GB of memory on (\d+)", preview.decode())
     cost = measure_command(*arguments)
     mask = nib.load(folder / "out" / "long_desc-sparse_mask.nii.gz").get_fdata()
     print_table(
-        f"One long run with its report, criterion pcg, under --mem-gb {MEM_GB}",
+        f"One long run with its report, by default, under --mem-gb {MEM_GB}",
         ["Voxels fitted", "Scans", "Threads", "Seconds", "Planned (GB)", "Peak (GB)"],
         [
             (
