@@ -63,9 +63,14 @@ def find_stretches(tiles: Iterable[tuple[int, np.ndarray, np.ndarray]]) -> Stret
     for first, events, surprise in tiles:
         series, start, length = stretches(events.T)
         inside, edges = events.T != 0, np.cumsum(length) - length
-        means = (np.add.reduceat(x.T[inside], edges) / length for x in (events, surprise))
+        heights, sure = (np.add.reduceat(x.T[inside], edges) / length for x in (events, surprise))
+        # A long event gains nothing from a sure, brief one that lies inside it.
+        sure *= (
+            2 * np.add.reduceat(surprise.T[inside] >= np.repeat(sure, length) / 2, edges, dtype=int)
+            >= length
+        )
         places = (x.astype(np.int32) for x in (first + series, start, length))
-        parts.append((*places, *(x.astype(np.float32) for x in means)))
+        parts.append((*places, heights.astype(np.float32), sure.astype(np.float32)))
     return Stretches(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -97,7 +97,6 @@ class HrfJob(Job):
     ) -> Plan:
         geometry, n_rows = runs[0].geometry, sum(run.n_rows for run in runs)
         longest = max(CURVE_TIMES.size, *(run.timing.n_frames for run in runs))
-        # Surface formats are read and written whole.
         whole = geometry.whole_bytes(longest)
         return Plan(
             [*_COMMON_OUTPUTS, *family(self.model).parameter_names, *outputs, "status", "mask"],

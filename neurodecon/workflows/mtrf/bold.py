@@ -102,7 +102,6 @@ class BoldJob(Job):
             shared += 8.0 * n_rows * n_columns * (3 + len(model.compare))
             each += 8.0 * n_rows * (8 * width + 3 * n_columns * bool(model.n_permutations))
             size, remedy = f"{len(setup.features):,} features", "Choose fewer --features"
-        # Surface formats are read and written whole.
         frames = max(first.timing.n_frames, len(setup.features) * n_lags)
         whole = geometry.whole_bytes(frames)
         return Plan(

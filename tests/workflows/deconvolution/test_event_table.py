@@ -19,6 +19,7 @@ from neurodecon.simulation.files import save_table
 from neurodecon.simulation.patches import NOISES, Tissue
 from neurodecon.solvers.adaptive.model import baseline_only, build_model
 from neurodecon.solvers.adaptive.significance import surprise
+from neurodecon.solvers.adaptive.table import find_stretches
 from neurodecon.workflows.deconvolution import adaptive
 
 SHAPE, N_SCANS = (14, 12, 7), 120
@@ -114,6 +115,12 @@ def test_noise_gives_only_a_header_and_lone_series_are_named(tmp_path):
     (header,) = only(tmp_path, "*sparse_events.tsv").read_text().splitlines()
     assert header.split("\t")[:8] == ["onset", "duration", "amplitude", "size", "x", "y", "z", "p"]
     assert "were each fitted alone" in only(tmp_path, "*_report.html").read_text()
+
+
+def test_a_long_event_takes_no_significance_from_a_brief_one_inside_it():
+    events, surprises = np.zeros((2, 40, 2))
+    events[10:22], surprises[15, 0], surprises[11:21, 1] = 1, 200, 24
+    assert find_stretches([(0, events, surprises)]).surprise.tolist() == [0, 20]
 
 
 def test_low_passed_noise_gets_a_warning_and_no_significant_row(tmp_path):
