@@ -3,6 +3,7 @@
 Components part activity from artefacts that lie in the same place, and pool it over parcels.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ class Components(NamedTuple):
         rank = np.arange(1, len(self.modes) + 1)
         rates = rate / (rank * (rank + 1))
         # The Bayes factor that goes with such a p at the most (Sellke, Bayarri and Berger 2001).
-        active = among & (self.log_factor > -np.log(-np.e * rates * np.log(rates)))
+        active = among & (self.log_factor > -np.log(-math.e * rates * np.log(rates)))
         evidence = local_evidence(parcels.z_scores(modes, self.contrasts[active]), parcels.adjacent)
         clear = evidence.is_clear(rate / 2 / max(active.sum(), 1))
         return np.count_nonzero(clear, axis=1, keepdims=True) > 0
