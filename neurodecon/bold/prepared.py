@@ -145,6 +145,11 @@ class Bold:
         """Filter (scans, k) values, such as a design, as the data were filtered."""
         return project_out(self.nuisance, values)
 
+    def reordered(self, order: np.ndarray) -> "Bold":
+        """The same run with its series in another order."""
+        layout = Layout(self.geometry, self.layout.positions[order])
+        return replace(self, layout=layout, _raw_columns=self._raw_columns[order])
+
     def restricted(self, keep: np.ndarray) -> "Bold":
         """The same run with only the series where `keep`, per position, is true."""
         kept = keep[self.layout.positions]

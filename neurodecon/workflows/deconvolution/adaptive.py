@@ -19,7 +19,6 @@ from neurodecon.engine.job import Context, Job, Plan
 from neurodecon.engine.settings import Options, Preparation, Selection
 from neurodecon.errors import InputError
 from neurodecon.hrf.design import cached_design
-from neurodecon.io.derivatives.writer import Layout
 from neurodecon.io.formats.meshes import anatomical_meshes, coordinates
 from neurodecon.io.formats.surfaces import Grayordinates, Surface
 from neurodecon.io.scratch import TILE_WIDTH
@@ -94,12 +93,8 @@ def fit_chunk(
 
 
 def _in_order(bold: Bold, hrfs: Hrfs, order: np.ndarray) -> tuple[Bold, Hrfs]:
-    layout = Layout(bold.geometry, bold.layout.positions[order])
     assignment = None if hrfs.assignment is None else hrfs.assignment[order]
-    return (
-        replace(bold, layout=layout, _raw_columns=bold._raw_columns[order]),
-        replace(hrfs, assignment=assignment),
-    )
+    return bold.reordered(order), replace(hrfs, assignment=assignment)
 
 
 def _describe_sharing(bold: Bold, space: Space) -> str:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from neurodecon.bold.acquisition import Acquisition
-from neurodecon.bold.chunks import Arrays, Fits, fit_in_chunks
+from neurodecon.bold.chunks import Arrays, Fits
 from neurodecon.bold.prepared import Bold
 from neurodecon.engine.job import Context, Job, Plan
 from neurodecon.engine.settings import Options, Preparation, Selection
@@ -33,7 +33,7 @@ from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
 from neurodecon.workflows.deconvolution.illustration import illustrate_estimate
 from neurodecon.workflows.deconvolution.job import chunked_plan, estimate_outputs, write_fits
 from neurodecon.workflows.deconvolution.progress import gap_progress
-from neurodecon.workflows.deconvolution.sparse import SparseJob, fit_chunk
+from neurodecon.workflows.deconvolution.sparse import SparseJob
 
 log = logging.getLogger(__name__)
 
@@ -132,15 +132,7 @@ class LowRankJob(SparseJob):
         cleaned = _Cleaned(**run, low_rank=found.low_rank)
         if self.settings.judges and self.settings.group > 0:
             extras = self._solve_together(context, cleaned, hrf, weights)
-        fit = partial(
-            fit_chunk,
-            echo_times=bold.echo_times,
-            block=self.block,
-            settings=self.settings,
-            nuisance=bold.nuisance,
-            kept=bold.kept,
-        )
-        fits = fit_in_chunks(context, cleaned, fit, hrfs=hrfs, extras=extras)
+        fits = self._fit_chunks(context, cleaned, hrfs, extras)
         tasks = results.write_separation(context, bold, found)
         if context.report:
             tasks.insert(0, partial(self._draw, context.report, bold, hrfs, fits, found))

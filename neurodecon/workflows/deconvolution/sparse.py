@@ -1,6 +1,7 @@
 """The `sparse` command."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -147,6 +148,15 @@ class SparseJob(DeconvolutionJob):
             extras = self._solve_together(context, bold, hrfs.single("--group"), weights)
         else:
             extras = {} if weights is None else {"weights": weights}
+        fits = self._fit_chunks(context, bold, hrfs, extras)
+        drawing = (
+            [partial(self._report, context.report, bold, hrfs, fits)] if context.report else []
+        )
+        write_fits(context, bold, fits, drawing)
+
+    def _fit_chunks(
+        self, context: Context, bold: Bold, hrfs: Hrfs, extras: Mapping[str, Any]
+    ) -> Fits:
         fit = partial(
             fit_chunk,
             echo_times=bold.echo_times,
@@ -155,11 +165,7 @@ class SparseJob(DeconvolutionJob):
             nuisance=bold.nuisance,
             kept=bold.kept,
         )
-        fits = fit_in_chunks(context, bold, fit, hrfs=hrfs, extras=extras)
-        drawing = (
-            [partial(self._report, context.report, bold, hrfs, fits)] if context.report else []
-        )
-        write_fits(context, bold, fits, drawing)
+        return fit_in_chunks(context, bold, fit, hrfs=hrfs, extras=extras)
 
     def _solve_together(
         self, context: Context, bold: Bold, hrf: np.ndarray, weights: np.ndarray | None

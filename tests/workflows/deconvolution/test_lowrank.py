@@ -152,7 +152,7 @@ def test_the_nuclear_norm_fit_resumes(regions, tmp_path, monkeypatch):
     run(*command, "--label", "whole")
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
-        patch.setattr(lowrank, "fit_in_chunks", Mock(side_effect=OSError("Disk full")))
+        patch.setattr(lowrank.LowRankJob, "_fit_chunks", Mock(side_effect=OSError("Disk full")))
         run(*command, status=1)
     assert "resuming" in run(*command)
     whole, resumed = (
