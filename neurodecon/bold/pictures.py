@@ -3,8 +3,9 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from neurodecon.io.formats.regions import Regions
 from neurodecon.io.formats.volumes import Grid
 from neurodecon.reports import cortex, maps
 from neurodecon.reports.boxes import WIDEST_MARGIN, Box
+from neurodecon.reports.libraries import imported
 from neurodecon.reports.page import Report
 
 log = logging.getLogger(__name__)
@@ -31,6 +33,7 @@ class Backdrop:
     image: np.ndarray | None  # per position
     entities: Mapping[str, str]
     meshes: Sequence[Path] = ()
+    credit: str = ""  # a sentence on whose meshes they are
 
     @classmethod
     def of(cls, bold: Bold, meshes: Sequence[Path] = ()) -> "Backdrop":
@@ -42,9 +45,7 @@ class Backdrop:
 
 @cache
 def _mni_template() -> tuple[np.ndarray, np.ndarray]:
-    from nilearn.datasets import load_mni152_template
-
-    image = load_mni152_template(resolution=1)
+    image = imported("nilearn.datasets").load_mni152_template(resolution=1)
     return (255 * np.asarray(image.dataobj)).astype(np.uint8), image.affine
 
 
@@ -74,6 +75,29 @@ def _box(voxels: np.ndarray, named: Maps, background: np.ndarray, affine: np.nda
     return Box.around(volume(1) == 1, volumes, background, affine)
 
 
+class _Scene(NamedTuple):
+    """What there is to draw a geometry of vertices on."""
+
+    views: cortex.Views | None  # whose columns are positions
+    is_thinned: bool
+    voxels: tuple[np.ndarray, np.ndarray, np.ndarray] | None  # as `subcortex` gives them
+
+
+@lru_cache(maxsize=1)  # a report draws on it several times
+def _scene(
+    geometry: Geometry, entities: tuple[tuple[str, str], ...], meshes: tuple[Path, ...]
+) -> _Scene:
+    try:
+        found = surfaces_to_draw(geometry, dict(entities), meshes)
+    except InputError as error:  # a picture is not worth the results
+        log.warning("The report leaves out the surface: %s", error)
+        found = []
+    sheets = [cortex.Sheet(m.side, m.points, np.asarray(m.triangles), own) for m, own in found]
+    voxels, n_vertices = subcortex(geometry), sum(len(sheet.points) for sheet in sheets)
+    is_thinned = not voxels and 2 * n_vertices < geometry.size
+    return _Scene(cortex.render(sheets) if sheets else None, is_thinned, voxels)
+
+
 def _columns(layout: Layout) -> np.ndarray:
     """Each position's column, or -1; which is also what position -1 gets."""
     columns = np.full(layout.geometry.size + 1, -1)
@@ -81,27 +105,15 @@ def _columns(layout: Layout) -> np.ndarray:
     return columns
 
 
-def _sheets(layout: Layout, backdrop: Backdrop) -> list[cortex.Sheet]:
-    try:
-        found = surfaces_to_draw(layout.geometry, backdrop.entities, backdrop.meshes)
-    except InputError as error:  # a picture is not worth the results
-        log.warning("The report leaves out the surface: %s", error)
-        return []
-    columns = _columns(layout)
-    return [
-        cortex.Sheet(mesh.side, mesh.points, np.asarray(mesh.triangles), columns[positions])
-        for mesh, positions in found
-    ]
-
-
-def _subcortical_box(layout: Layout, named: Maps) -> Box | None:
-    if not (found := subcortex(layout.geometry)):
+def _subcortical_box(scene: _Scene, layout: Layout, named: Maps) -> Box | None:
+    if not scene.voxels:
         return None
-    positions, voxels, affine = found
+    positions, voxels, affine = scene.voxels
     columns = _columns(layout)[positions]
-    if (columns < 0).all():
-        return None
     own = {label: values[columns[columns >= 0]] for label, values in named.items()}
+    own = {label: values for label, values in own.items() if not np.isnan(values).all()}
+    if not own:
+        return None
     blank = np.zeros(voxels.max(axis=0) + 1 + WIDEST_MARGIN)
     return _box(voxels[columns >= 0].T, own, blank, affine)
 
@@ -124,17 +136,20 @@ def draw_maps(
     elif isinstance(geometry, Regions):
         names = [geometry.names[position] for position in layout.positions]
         report.add_figure(title, maps.profiles(named, geometry.noun, names), caption)
-    elif sheets := _sheets(layout, backdrop):
-        note = "Grey cortex has no value."
-        if 2 * sum(len(sheet.points) for sheet in sheets) < geometry.size and not subcortex(
-            geometry
-        ):
-            note += " Only the vertices of fsaverage5 are shown."
-        report.add_figure(title, cortex.surfaces(sheets, named), f"{caption} {note}")
-        box, title, caption = _subcortical_box(layout, named), f"{title}, below the cortex", ""
     else:
-        note = "No mesh is at hand to draw them on."
-        report.add_figure(title, maps.profiles(named, geometry.noun), f"{caption} {note}")
+        scene = _scene(geometry, tuple(backdrop.entities.items()), tuple(backdrop.meshes))
+        if views := scene.views:
+            figure = cortex.surfaces(views._replace(columns=_columns(layout)[views.columns]), named)
+            note = f"Grey cortex has no value. {backdrop.credit}"
+            note += " Only the vertices of fsaverage5 are shown." * scene.is_thinned
+        else:
+            figure, note = (
+                maps.profiles(named, geometry.noun),
+                "No mesh is at hand to draw them on.",
+            )
+        report.add_figure(title, figure, f"{caption} {note}")
+        box = _subcortical_box(scene, layout, named)
+        title, caption = f"{title}, below the cortex", ""
     if box:
         report.add_figure(title, maps.slice_rows(box), f"{caption} {maps.describe_slices(box)}")
         if viewer:

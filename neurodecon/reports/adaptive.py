@@ -14,7 +14,7 @@ from neurodecon.reports.style import (
     SKY,
     label_stack,
     literal,
-    new_figure,
+    set_title,
     stacked_figure,
 )
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 Task = tuple[np.ndarray, np.ndarray, list[str]]  # onsets, durations and trial types
 _PATTERN_COLOURS = np.array([GREY, BLUE, ORANGE, GREEN, PURPLE])
-_MOST_CONDITIONS = 12
+_MOST_CONDITIONS, _LONGEST_NAME = 12, 20
 
 
 class EventRows(NamedTuple):
@@ -68,7 +68,8 @@ def _draw_task(axis: Any, task: Task, step: float) -> None:
     if names.size > _MOST_CONDITIONS:
         names, which = np.array(["all events"]), 0 * which
     axis.barh(which, np.maximum(durations, step / 2), 0.7, onsets, color=INK)
-    axis.set_yticks(range(names.size), [literal(name[:20]) for name in names], fontsize="small")
+    ticks = [literal(name[:_LONGEST_NAME]) for name in names]
+    axis.set_yticks(range(names.size), ticks, fontsize="small")
     axis.set_ylabel("Task")
 
 
@@ -82,11 +83,10 @@ def timeline(
 ) -> "Figure":
     """The run's events, over the task's events and head motion where those are known."""
     n_conditions = 0 if task is None else len(set(task[2]))
-    heights = [3.0, *[0.5 + 0.14 * min(n_conditions, _MOST_CONDITIONS)] * bool(n_conditions)]
-    heights += [1.2] * (motion is not None)
-    figure, axes = new_figure(
-        len(heights), 1, sum(heights) + 0.5, sharex=True, height_ratios=heights
-    )
+    heights = [2.4, *[0.5 + 0.14 * min(n_conditions, _MOST_CONDITIONS)] * bool(n_conditions)]
+    heights += [1.0] * (motion is not None)
+    longest = min(max(map(len, task[2]), default=0), _LONGEST_NAME) if task else 0
+    figure, axes = stacked_figure(heights, left=max(1.0, 0.5 + 0.085 * longest))
     step = times[1] - times[0]
     _draw_events(axes[0, 0], rows, noun, step)
     if task is not None and n_conditions:
@@ -102,8 +102,7 @@ def s0_and_motion(
     times: np.ndarray, s0: np.ndarray, units: str, motion: np.ndarray | None
 ) -> "Figure":
     """The mean and the root mean square of a (scans, series) sample."""
-    n_panels = 1 + (motion is not None)
-    figure, axes = new_figure(n_panels, 1, 1.2 + 1.3 * n_panels, sharex=True)
+    figure, axes = stacked_figure([1.7] + [1.0] * (motion is not None))
     axes[0, 0].plot(times, np.sqrt(np.mean(s0**2, axis=1)), color=GREY, label="Root mean square")
     axes[0, 0].plot(times, s0.mean(axis=1), color=BLUE, label="Mean")
     axes[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
@@ -137,6 +136,6 @@ def activity_bands(
         )
         axis.plot(times, centre, color=BLUE, linewidth=1.1, label="Activity")
         axis.plot(times[found], events[found, index], ".", color=ORANGE, label="Detected event")
-        axis.set_title(literal(titles[index]), loc="left", fontsize="medium")
+        set_title(axis, titles[index])
     label_stack(figure, times, units)
     return figure

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from neurodecon.reports.libraries import imported
 from neurodecon.reports.style import WIDTH_INCHES, colour_scale, map_panels
 
 if TYPE_CHECKING:
@@ -58,10 +59,17 @@ def _render(sheet: Sheet, towards: int, mm_per_pixel: float) -> tuple[np.ndarray
     return columns.reshape(height, width), light.reshape(height, width)
 
 
-def surfaces(sheets: Sequence[Sheet], named: dict[str, np.ndarray]) -> "Figure":
-    """A row per map, with each hemisphere from the left and from the right."""
-    from matplotlib import colormaps
+class Views(NamedTuple):
+    """Views side by side: each pixel's column and brightness, and each view's name and middle."""
 
+    columns: np.ndarray
+    light: np.ndarray
+    names: list[str]
+    middles: np.ndarray
+
+
+def render(sheets: Sequence[Sheet]) -> Views:
+    """Each hemisphere from the left and from the right."""
     extent = max(np.ptp(sheet.points[:, 1:], axis=0).max() for sheet in sheets) or 1.0
     names, views = [], []
     for sheet in sheets:
@@ -75,16 +83,24 @@ def surfaces(sheets: Sequence[Sheet], named: dict[str, np.ndarray]) -> "Figure":
         for own, fill in zip(zip(*views, strict=True), (-1, np.nan), strict=True)
     )
     widths = np.array([own.shape[1] + _GAP for _, own in views])
+    return Views(columns, light, names, widths.cumsum() - widths / 2)
+
+
+def surfaces(views: Views, named: dict[str, np.ndarray]) -> "Figure":
+    """A row of the views per map."""
+    columns, light, names, middles = views
+    colormaps, height = imported("matplotlib").colormaps, len(light)
     scales = {label: colour_scale(values) for label, values in named.items()}
-    per_row = 2 if len(sheets) == 1 and len(named) > 1 else 1
+    per_row = 2 if len(names) == 2 and len(named) > 1 else 1
     tallest = WIDTH_INCHES / 4
     figure, axes = map_panels(scales, light.shape[1] / height, per_row, tallest, footer=0.25)
     for axis, (label, values) in zip(axes, named.items(), strict=True):
         shown = np.append(values, np.nan)[columns]
         colours = colormaps[scales[label].colours](scales[label].fraction(shown))[..., :3]
         colours[np.isnan(shown)] = _BARE
-        axis.imshow(np.nan_to_num(colours * light[..., None], nan=1))
+        lit = np.nan_to_num(colours * light[..., None], nan=1)
+        axis.imshow((255 * lit).astype(np.uint8), interpolation="nearest")
     for axis in axes[-per_row:]:
-        for name, middle in zip(names, widths.cumsum() - widths / 2, strict=True):
+        for name, middle in zip(names, middles, strict=True):
             axis.text(middle, height + 4, name.capitalize(), ha="center", va="top")
     return figure

@@ -1,12 +1,19 @@
 """Maps as slices of a volume, or as values in a row."""
 
-import gc
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from neurodecon.reports.boxes import Box
-from neurodecon.reports.style import BLUE, colour_scale, literal, map_panels, new_figure
+from neurodecon.reports.libraries import imported
+from neurodecon.reports.style import (
+    BLUE,
+    ColourScale,
+    colour_scale,
+    literal,
+    map_panels,
+    new_figure,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -14,19 +21,8 @@ if TYPE_CHECKING:
 _MOST_SLICES, _VOXELS_PER_SLICE = 6, 2
 _TALLEST_INCHES, _WIDEST_ROW = 2.2, 7  # in heights of a slice
 _GAP, _LABEL_ROOM = 0.02, 0.14  # beside and below a slice, as shares of it
+_SHADES = 256
 _PLANES = ("Sagittal", "Coronal", "Axial")
-
-
-def _slicers() -> tuple[Any, ...]:
-    # The import takes two seconds, and half a second more if garbage is collected meanwhile.
-    was_collecting = gc.isenabled()
-    gc.disable()
-    try:
-        from nilearn.plotting.displays import XSlicer, YSlicer, ZSlicer
-    finally:
-        if was_collecting:
-            gc.enable()
-    return XSlicer, YSlicer, ZSlicer
 
 
 def _chosen(volume: np.ndarray, in_plane: tuple[int, ...], n_slices: int) -> np.ndarray:
@@ -51,6 +47,17 @@ def describe_slices(box: Box) -> str:
     return f"{text}."
 
 
+def _over(background: np.ndarray, volume: np.ndarray, scale: ColourScale) -> tuple[np.ndarray, Any]:
+    """One image for both, and its colours: the greys, and then the map's."""
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
+    ramps = [colormaps[name](np.linspace(0, 1, _SHADES)) for name in ("gray", scale.colours)]
+    own = _SHADES + np.rint((_SHADES - 1) * scale.fraction(volume))
+    levels = np.where(np.isnan(volume), np.rint((_SHADES - 1) * background), own)
+    return levels.astype(np.int16), ListedColormap(np.vstack(ramps))
+
+
 def slice_rows(box: Box) -> "Figure":
     """A row of slices per map, over the background."""
     from nibabel import Nifti1Image
@@ -64,31 +71,31 @@ def slice_rows(box: Box) -> "Figure":
     rim = [(0, int(axis != across and n == 1)) for axis, n in enumerate(box.mask.shape)]
     counts = np.maximum(np.delete(box.mask.shape, across), 2)
     affine[in_plane, in_plane] *= counts / (counts - 1)
-    background = Nifti1Image(np.pad(box.background, rim), affine)
     width, height = counts * box.voxel_mm[list(in_plane)]
 
     in_mask = box.mask.sum(axis=in_plane)
     most = min(_MOST_SLICES, max(3, int(_WIDEST_ROW * height / width)))
     n_slices = min(most, -(-int(np.count_nonzero(in_mask)) // _VOXELS_PER_SLICE))
+    # Each slice costs as much as a small plot, so among many maps only the first gets a full row.
+    wide_first = n_slices > 3 and len(box.maps) > 2
+    n_slices = -(-n_slices // 2) if wide_first else n_slices
     aspect = n_slices * width * (1 + _GAP) / (height * (1 + _LABEL_ROOM))
     scales = {label: colour_scale(volume) for label, volume in box.maps.items()}
     per_row = min(len(scales), 3 if n_slices == 1 else 2 if n_slices <= 3 else 1)
-    figure, axes = map_panels(scales, aspect, per_row, _TALLEST_INCHES)
+    figure, axes = map_panels(scales, aspect, per_row, _TALLEST_INCHES, wide_first=wide_first)
+    new_slicer = getattr(imported("nilearn.plotting.displays"), f"{'XYZ'[across]}Slicer")
     decimals = max(0, int(np.ceil(np.log10(1.5 / step))))
     for axis, (label, volume) in zip(axes, box.maps.items(), strict=True):
-        is_empty = np.isnan(volume).all()
-        chosen = _chosen(np.where(box.mask, 1, np.nan) if is_empty else volume, in_plane, n_slices)
-        cuts = np.round(first + step * chosen, decimals) + 0.0
-        slicer = _slicers()[across](cuts.tolist(), axes=axis)
-        slicer.add_overlay(background, threshold=None, cmap="gray", vmin=0, vmax=1)
-        if not is_empty:
-            # From 1 to 2, because nilearn takes 0 for no value.
-            levels = np.pad(np.nan_to_num(1 + scales[label].fraction(volume)), rim)
-            colours = {"cmap": scales[label].colours, "vmin": 1, "vmax": 2}
-            slicer.add_overlay(Nifti1Image(levels, affine), threshold=0.5, **colours)
+        is_first, is_empty = axis is axes[0], np.isnan(volume).all()
+        shown = np.where(box.mask, 1, np.nan) if is_empty else volume
+        chosen = _chosen(shown, in_plane, n_slices * (1 + (wide_first and is_first)))
+        slicer = new_slicer((np.round(first + step * chosen, decimals) + 0.0).tolist(), axes=axis)
+        levels, colours = _over(box.background, volume, scales[label])
+        image = Nifti1Image(np.pad(levels, rim), affine)
+        slicer.add_overlay(image, threshold=None, cmap=colours, vmin=0, vmax=colours.N)
         for cut in slicer.axes.values():
             cut.add_object_bounds((0, width * (1 + _GAP), -height * _LABEL_ROOM, height))
-        slicer.annotate(left_right=axis is axes[0], size=8, decimals=decimals)
+        slicer.annotate(left_right=is_first, size=8, decimals=decimals)
     return figure
 
 

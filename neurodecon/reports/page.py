@@ -7,9 +7,10 @@ from functools import cache
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from neurodecon import __version__
 from neurodecon.reports.references import PAPERS
-from neurodecon.reports.style import DPI
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -109,18 +110,19 @@ def templates() -> "Environment":
 def embed(figure: "Figure") -> str:
     """The figure as a data URI."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
 
-    buffer = io.BytesIO()
-    figure.set_dpi(DPI)
     canvas = FigureCanvasAgg(figure)
     # savefig would lay it out twice, which only panels of a fixed shape need.
     if figure.get_constrained_layout() and any(axis.get_aspect() != "auto" for axis in figure.axes):
         figure.draw_without_rendering()
-    canvas.print_png(buffer, pil_kwargs={"compress_level": 3})
-    kind = "png"
+    canvas.draw()
+    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    buffer, kind = io.BytesIO(), "png"
+    picture.save(buffer, kind, compress_level=1)
     if buffer.tell() > _LARGEST_PNG:  # fine-grained maps, which would make the page huge
         buffer, kind = io.BytesIO(), "jpeg"
-        canvas.print_jpg(buffer, pil_kwargs={"quality": 80})
+        picture.save(buffer, kind, quality=80)
     return f"data:image/{kind};base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

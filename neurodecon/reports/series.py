@@ -4,13 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from neurodecon.reports.page import shown
 from neurodecon.reports.style import (
     BLUE,
     DIVERGING,
     GREY,
     ORANGE,
     label_stack,
-    literal,
+    set_title,
     stacked_figure,
     symmetric_limit,
 )
@@ -34,9 +35,13 @@ def carpets(panels: dict[str, np.ndarray], times: np.ndarray, units: str, noun: 
             interpolation="nearest" if values.shape[0] < 800 else "auto",
             extent=(times[0] - half, times[-1] + half, values.shape[1], 0),
         )
-        axis.set_title(title, loc="left")
+        set_title(axis, title, "large")
         axis.set(ylabel=noun.capitalize(), yticks=[])
-        figure.colorbar(image, cax=axis.inset_axes((1.012, 0, 0.017, 1)), label=units)
+        place = axis.get_position()
+        bar = figure.add_axes((place.x1 + 0.01, place.y0, 0.014, place.height))
+        ticks = [-limit, 0, limit]
+        figure.colorbar(image, cax=bar, label=units, ticks=ticks)
+        bar.set_yticklabels([shown(tick, 2) for tick in ticks], fontsize="small")
     axes[-1, 0].set_xlabel("Time (s)")
     return figure
 
@@ -86,6 +91,6 @@ def fitted_series(
             zorder=3,
             alpha=0.85,
         )
-        axis.set_title(literal(titles[index]), loc="left", fontsize="medium")
+        set_title(axis, titles[index])
     label_stack(figure, times, units)
     return figure

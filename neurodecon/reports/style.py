@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from neurodecon.reports.libraries import imported
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -24,33 +26,46 @@ PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, AMBER, INK, GREY)
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 
 
+def _blank(height: float, **options: Any) -> "Figure":
+    figure: Figure = imported("matplotlib.figure").Figure((WIDTH_INCHES, height), DPI, **options)
+    return figure
+
+
 def new_figure(rows: int, columns: int, height: float, **options: Any) -> tuple["Figure", Any]:
     """A page-wide figure, `height` inches tall, and its 2D array of axes."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(WIDTH_INCHES, height), layout="constrained")
+    figure = _blank(height, layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for axis in axes.flat:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
 
-def stacked_figure(heights: Sequence[float], top: float = 0.4) -> tuple["Figure", Any]:
+def stacked_figure(
+    heights: Sequence[float], top: float = 0.4, left: float = 1.0
+) -> tuple["Figure", Any]:
     """As `new_figure`, for panels of these heights in inches over one time axis.
 
     Its margins are fixed, so that such figures line up, and take a third of the time to draw.
     """
-    from matplotlib.figure import Figure
-
     gap, bottom = 0.38, 0.55
     total = top + sum(heights) + gap * (len(heights) - 1) + bottom
-    figure = Figure(figsize=(WIDTH_INCHES, total))
-    margins = {"left": 0.095, "right": 0.895, "top": 1 - top / total, "bottom": bottom / total}
+    figure = _blank(total)
+    margins = {
+        "left": left / WIDTH_INCHES,
+        "right": 0.895,
+        "top": 1 - top / total,
+        "bottom": bottom / total,
+    }
     spacing = margins | {"hspace": gap / float(np.mean(heights)), "height_ratios": heights}
     axes = figure.subplots(len(heights), 1, squeeze=False, sharex=True, gridspec_kw=spacing)
     for axis in axes.flat:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def set_title(axis: Any, title: str, size: str = "medium") -> None:
+    # Given no height, matplotlib measures every tick label to find one.
+    axis.set_title(literal(title), loc="left", y=1, fontsize=size)
 
 
 def label_stack(figure: "Figure", times: np.ndarray, units: str) -> None:
@@ -99,21 +114,29 @@ def colour_scale(values: np.ndarray) -> ColourScale:
 
 
 def map_panels(
-    scales: dict[str, ColourScale], aspect: float, per_row: int, tallest: float, footer: float = 0.0
+    scales: dict[str, ColourScale],
+    aspect: float,
+    per_row: int,
+    tallest: float,
+    footer: float = 0.0,
+    wide_first: bool = False,
 ) -> tuple["Figure", list[Any]]:
-    """A bare panel per map, `aspect` times as wide as tall, with its title and its colour bar."""
-    from matplotlib.figure import Figure
+    """A bare panel per map, `aspect` times as wide as tall, with its title and its colour bar.
 
+    With `wide_first`, the first has a row to itself, and is wider to match.
+    """
     title, bar, cell = 0.4, 0.95, WIDTH_INCHES / per_row  # inches
     height = float(np.clip((cell - bar) / aspect, 0.7, tallest))
-    width = min(cell - bar, height * aspect)
-    total = -(-len(scales) // per_row) * (height + title) + 0.1 + footer
-    figure = Figure(figsize=(WIDTH_INCHES, total), dpi=DPI)
+    skipped = (per_row - 1) * wide_first
+    total = -(-(len(scales) + skipped) // per_row) * (height + title) + 0.1 + footer
+    figure = _blank(total)
     figure.suppressComposite = True
     inches = np.array([WIDTH_INCHES, total] * 2)
     axes = []
     for index, (label, scale) in enumerate(scales.items()):
-        left, bottom = index % per_row * cell, total - (index // per_row + 1) * (height + title)
+        row, column = divmod(index and index + skipped, per_row)
+        left, bottom = column * cell, total - (row + 1) * (height + title)
+        width = min(cell - bar, height * aspect) * (1 + skipped * (index == 0))
         axes.append(figure.add_axes(tuple([left, bottom, width, height] / inches)))
         axes[-1].set_axis_off()
         ramp = np.linspace(0, 1, round(DPI * height))[:, None].repeat(13, axis=1)

@@ -6,6 +6,7 @@ import zlib
 import nibabel as nib
 import numpy as np
 import pytest
+from matplotlib import colormaps
 from nibabel.affines import apply_affine, from_matvec
 from nibabel.eulerangles import euler2mat
 from scipy.spatial import ConvexHull
@@ -31,12 +32,14 @@ def box_with_one_value(shape, affine, voxel):
 
 
 def drawn_slices(figure):
-    """Each slice's label, and the map over its background."""
-    return [
-        (next(t.get_text() for t in axis.texts if "=" in t.get_text()), axis.images[1].get_array())
-        for axis in figure.axes
-        if len(axis.images) == 2
-    ]
+    """Each slice's label, and its image, masked where that is the grey of the background."""
+    found = []
+    for axis in (axis for axis in figure.axes if axis.images):
+        (image,) = axis.images
+        label = next(t.get_text() for t in axis.texts if "=" in t.get_text())
+        is_grey = np.ptp(image.to_rgba(image.get_array())[..., :3], axis=2) == 0
+        found.append((label, np.ma.array(image.get_array(), mask=is_grey)))
+    return found
 
 
 @pytest.mark.parametrize(
@@ -65,6 +68,17 @@ def test_slices_are_cropped_to_the_mask_and_zero_is_a_value():
     _, image = drawn_slices(maps.slice_rows(box))[0]
     assert image.shape == (4 + 10, 3 + 10)  # with 15 mm around it
     assert image.count() == 12
+
+
+def test_a_value_gets_the_colour_of_its_bar_and_the_first_of_many_maps_most_slices():
+    values = np.linspace(1, 2, 12) * np.ones((6, 6, 1))
+    box = Box.around(values > 0, dict.fromkeys("abc", values), values, np.eye(4))
+    figure = maps.slice_rows(box)
+    images = [image for axis in figure.axes for image in axis.images]
+    assert len(images) == 6 + 3 + 3
+    for image, (label, _) in zip(images, drawn_slices(figure), strict=True):
+        expected = colormaps["viridis"](float(label.removeprefix("z=")) / 11)
+        np.testing.assert_allclose(image.to_rgba(image.get_array())[2, 2], expected, atol=0.02)
 
 
 def test_the_slices_do_not_miss_the_peak():
@@ -160,6 +174,9 @@ def test_grayordinates_get_their_cortex_and_their_voxels(tmp_path):
     draw_maps(report, layout, {"r": layout.positions / 9}, Backdrop(None, {}, meshes), "Maps")
     page = report.render({}, [], {})
     assert all(words in page for words in ("Grey cortex", "below the cortex", "Slice viewer"))
+    report, cortical = Report("run", "sparse"), np.where(layout.positions < 27, np.nan, 1)
+    draw_maps(report, layout, {"r": cortical}, Backdrop(None, {}, meshes), "Maps")
+    assert "below the cortex" not in report.render({}, [], {})
 
 
 @pytest.mark.parametrize("fault", ["damaged", "triangles"])

@@ -91,12 +91,14 @@ def _open_with_events(
     for pattern in np.unique(events.patterns[events.patterns > 0]):
         members = np.flatnonzero(events.patterns == pattern)
         share = events.coverage[members].sum(axis=0) / members.size
-        label = f"Pattern {pattern}: {counted(members.size, 'event')}"
+        size = np.median(table.size[members])
+        label = f"Pattern {pattern}: {counted(members.size, 'event')} of size {size:,.0f}"
         maps[f"{label}, least p {table.p[members].min():.2g}"] = np.where(share > 0, share, np.nan)
     if not maps:
         return
     caption = (
-        "Events that cover much the same place. The colour is the share of them that reach it."
+        f"Events that cover much the same place, and their median size in {noun}. The colour is "
+        "the share of them that reach it."
     )
     add_maps(report, bold, maps, caption, "Where", viewer=False, meshes=meshes)
     main = np.sort(np.lexsort((-table.size, table.p > SIGNIFICANT))[:_LISTED])
@@ -121,7 +123,7 @@ def _open_with_events(
                 table.size[row],
                 columns["peak"][row]
                 if np.isnan(columns["x"][row])
-                else ", ".join(f"{columns[axis][row]:.0f}" for axis in "xyz") + " mm",
+                else ", ".join(str(round(columns[axis][row])) for axis in "xyz") + " mm",
                 f"{table.p[row]:.2g}",
                 columns["trial_type"][row],
                 None if motion is None else bool(moved[row]),
