@@ -3,12 +3,15 @@
 import html
 import re
 
+import matplotlib
 import numpy as np
 import pytest
 
 from neurodecon.reports.boxes import Box
 from neurodecon.reports.group import GroupReport, RunRow
+from neurodecon.reports.libraries import default_style
 from neurodecon.reports.page import Report, embed, shown
+from neurodecon.reports.series import events_and_motion
 from neurodecon.reports.style import new_figure
 
 
@@ -54,6 +57,18 @@ def test_the_group_opens_with_its_runs_its_tests_and_its_worries():
         "2 of 3 runs finished, from 2 participants; the best held-out r is 0.312 to 0.5. Nothing "
         "was tested. Before relying on this, look at the 1 flagged run below."
     )
+
+
+def test_a_callers_settings_stay_out_of_a_figure_and_are_kept():
+    def draw():
+        with default_style():
+            return embed(events_and_motion(np.arange(3), np.ones(3), np.ones(3), "voxels", None))
+
+    plain = draw()
+    chosen = {"figure.constrained_layout.use": True, "text.usetex": True, "font.size": 30}
+    with matplotlib.rc_context(chosen | {"figure.facecolor": "black", "axes.grid": True}):
+        assert draw() == plain
+        assert {key: matplotlib.rcParams[key] for key in chosen} == chosen
 
 
 def test_a_figure_of_fine_noise_stays_small():

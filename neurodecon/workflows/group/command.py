@@ -5,6 +5,7 @@ import os
 import tempfile
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,14 +18,17 @@ from neurodecon.errors import InputError
 from neurodecon.io.derivatives.records import Record, read_record, record_name
 from neurodecon.io.derivatives.tree import Tree
 from neurodecon.io.derivatives.writer import Writer
+from neurodecon.io.formats.meshes import anatomical_meshes
 from neurodecon.parallel import memory_budget
 from neurodecon.reports import group as figures
 from neurodecon.reports.group import GroupReport, RunRow
+from neurodecon.reports.libraries import default_style
 from neurodecon.workflows.group.contrast import Contrast, find_contrast, write_contrast
 from neurodecon.workflows.group.curves import average_curves
 from neurodecon.workflows.group.decoding import average_decoding
 from neurodecon.workflows.group.images import write_effect_maps
 from neurodecon.workflows.group.inference import Tester
+from neurodecon.workflows.group.kept_contrasts import KeptContrasts
 from neurodecon.workflows.group.maps import average_maps, average_regions, is_shared_space, mask_of
 from neurodecon.workflows.group.means import Pooling, own_uris
 from neurodecon.workflows.group.runs import (
@@ -52,6 +56,13 @@ class _Study:
     expected: Sequence[str]  # participants
     contrast: Contrast | None
     options: Options
+
+    def meshes(self, entry: Entry) -> list[Path]:
+        """Those that --mesh names now, or named for the run, or else the participant's own."""
+        earlier = entry.record.parameters.get("mesh") if entry.record else None
+        named = self.options.values.get("mesh") or filter(Path.exists, map(Path, earlier or ()))
+        folder = self.options["bids_dir"] / entry.folder.relative_to(self.tree.root)
+        return list(named) or anatomical_meshes(folder / f"{entry.name}.gii", entry.entities)
 
 
 def run_group(method: str, options: Options) -> list[Outcome]:
@@ -114,29 +125,38 @@ def _sum_up(study: _Study, entries: list[Entry], warnings: list[str]) -> Outcome
     with tree.lock(key), tempfile.TemporaryDirectory(dir=tree.private) as staging:
         writer = Writer(tree, _FOLDER, record, Path(staging))
         writer.metadata |= {"SignFlips": tester.n_flips, "Seed": tester.seed}
-        shared = writer, page, tester, memory_budget(running.mem_gb)
+        shared = writer, page, tester, memory_budget(running.mem_gb), study.meshes
         methods = "Each participant's runs were averaged, and participants were weighed equally."
-        with collecting_warnings(warnings):
+        kept, contrast = KeptContrasts(tree, _FOLDER, label), study.contrast
+        tag, contrasted = None, list[Entry]()
+        with collecting_warnings(warnings), default_style() if page else nullcontext():
             _warn(entries, study.expected)
             for kind, alike in by_kind(entries).items():
                 _pool(Pooling(tree, kind, alike, *shared))
-            if (contrast := study.contrast) and (pools := contrast.pools(entries, study.entries)):
-                poolings = [Pooling(tree, kind, alike, *shared) for kind, alike in pools.items()]
-                methods += _write_contrasts(poolings, contrast)
+            if contrast and (pools := contrast.pools(entries, study.entries)):
+                poolings = [
+                    Pooling(tree, *pool, *shared, kept.tag(contrast)) for pool in pools.items()
+                ]
+                if contrasted := _write_contrasts(poolings, contrast):
+                    tag, methods = kept.tag(contrast), f"{methods} {contrast.describe()}"
+            kept.warn_of_stale(study.entries, tag)
             if tester.findings:
                 _warn_of_first_release(method, entries)
         if tester.shortfall:  # no fault of the runs, so the page has it among the tests
             log.warning("%s: %s", label, tester.shortfall)
         record.summary, record.warnings = _counts(entries), warnings
-        records = [e.folder / record_name(e.name, label) for e in entries if e.record]
+        records = [entry.record_file for entry in entries if entry.record]
         writer.table("group_runs", _columns(tree, entries), Sources=own_uris(tree, records))
+        html = None
         if page:
             tester.add_overview(page)
             page.set_methods(f"{methods} {tester.describe()}")
             page.set_runs([_row(tree, entry) for entry in entries], measures(entries))
-            writer.report(page.render(record.summary, warnings, record.parameters))
+            writer.report(html := page.render(record.summary, warnings, record.parameters))
         earlier = read_record(record_file).outputs if record_file.exists() else []
-        writer.commit(earlier, running.overwrite)
+        writer.commit(kept.replaced(earlier, tag), running.overwrite)
+        if contrast and tag:
+            kept.keep(contrast, tag, record, contrasted, html)
     counts = record.summary
     log.info("%s: %d done, %d flagged.", label, counts["n_done"], counts["n_flagged"])
     return Outcome(key, "done", report=tree.root / _FOLDER / f"{key}_report.html" if page else None)
@@ -158,8 +178,8 @@ def _pool(pooling: Pooling) -> None:
     average_decoding(pooling)
 
 
-def _write_contrasts(poolings: list[Pooling], contrast: Contrast) -> str:
-    """Returns what the methods paragraph gains."""
+def _write_contrasts(poolings: list[Pooling], contrast: Contrast) -> list[Entry]:
+    """Returns the runs of the poolings that gave one."""
     written = [pooling for pooling in poolings if write_contrast(pooling, contrast)]
     for pooling in written:
         _warn_of_mixed_versions(pooling.entries)
@@ -168,7 +188,7 @@ def _write_contrasts(poolings: list[Pooling], contrast: Contrast) -> str:
             "No participant has results for both %s and %s, so there is no contrast.",
             *(contrast.a, contrast.b),
         )
-    return f" {contrast.describe()}" if written else ""
+    return [entry for pooling in written for entry in pooling.entries]
 
 
 def _warn_of_mixed_versions(entries: list[Entry]) -> None:
@@ -208,6 +228,11 @@ def _warn(entries: list[Entry], expected: Sequence[str]) -> None:
         (
             "Runs whose settings differ from most, and are averaged all the same",
             [entry.name for entry in entries if entry.odd_settings],
+        ),
+        (
+            "Runs that were fitted with --outputs, and are missing from the means and tests of "
+            "what they did not keep",
+            [f"{e.name} (kept {' '.join(e.chosen_outputs)})" for e in entries if e.chosen_outputs],
         ),
     ):
         if names:

@@ -1,6 +1,5 @@
 """`--contrast A B`: the paired difference of two sets of runs, or of two sets of rows."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -11,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from neurodecon.errors import InputError
-from neurodecon.io.derivatives.records import read_record, record_name
+from neurodecon.io.derivatives.records import read_record
 from neurodecon.io.formats.regions import as_cell
 from neurodecon.reports import group as figures
 from neurodecon.reports.page import label_of
@@ -33,8 +32,7 @@ def _of_whole_runs(what: str, key: str) -> Source:
     """A number of the runs' summaries, which needs no shared space."""
 
     def files(entry: Entry) -> list[Path]:
-        record = entry.folder / record_name(entry.name, entry.label)
-        return [record] if entry.summary.get(key) is not None else []
+        return [entry.record_file] if entry.summary.get(key) is not None else []
 
     def read(files: list[Path]) -> pd.DataFrame:
         return pd.DataFrame({key: [read_record(files[0]).summary[key]]})
@@ -63,8 +61,8 @@ class Contrast:
     b: str
 
     @property
-    def tag(self) -> str:
-        return "contrast-" + re.sub(r"[^A-Za-z0-9]", "", f"{self.a}Minus{self.b}")
+    def fields(self) -> dict[str, str]:
+        return {"Of": self.dimension, "A": self.a, "B": self.b}
 
     def describe(self) -> str:
         return (
@@ -157,7 +155,7 @@ def find_contrast(names: Sequence[str], entries: Sequence[Entry], method: str) -
 
 def write_contrast(pooling: Pooling, contrast: Contrast) -> bool:
     """Test every measure that the runs have. Returns whether any participant had both sides."""
-    pooling, words = replace(pooling, tag=contrast.tag), f"{contrast.a} − {contrast.b}"
+    words = f"{contrast.a} − {contrast.b}"
     tables, used, has_maps = [], [], False
     for source in _tables(pooling.entries):
         if found := contrast.sides(pooling, source):
@@ -172,7 +170,7 @@ def write_contrast(pooling: Pooling, contrast: Contrast) -> bool:
         results = list(table.loc[:, "a":"p_corrected"])
         keys = [name for name in table if name not in (*results, "measure")]
         fields = pooling.sidecar_fields(used[0]) | {
-            "Contrast": {"Of": contrast.dimension, "A": contrast.a, "B": contrast.b},
+            "Contrast": contrast.fields,
             "Sources": pooling.uris(list(dict.fromkeys(f for own in used for f in own.sources))),
         }
         pooling.writer.table(

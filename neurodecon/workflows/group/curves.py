@@ -63,6 +63,8 @@ def _mean_table(pooling: Pooling, key: str, averaged: Averaged) -> tuple[pd.Data
 def _hrf_files(entry: Entry) -> list[Path]:
     """The curves, and what tells which series have one of their own."""
     desc = f"desc-{entry.label}"
+    if entry.hides_fallbacks:
+        return []
     if table := entry.outputs(f"{desc}Curve_timeseries", [".tsv"]):
         return table + entry.outputs(f"{desc}_stats", [".tsv"])
     image = entry.outputs(f"{desc}Curve_bold", SERIES_EXTENSIONS)

@@ -65,7 +65,8 @@ def mask_of(entry: Entry) -> list[Path]:
 
 def _map_files(entry: Entry) -> list[Path]:
     """The mask, and then the maps."""
-    stems = [f"stat-{name}_desc-{entry.label}_statmap" for name in (*_map_keys(), "fallback")]
+    names = [n for n in _map_keys() if n.startswith(_NOT_SHAPE) or not entry.hides_fallbacks]
+    stems = [f"stat-{name}_desc-{entry.label}_statmap" for name in (*names, "fallback")]
     found = [file for stem in stems for file in entry.outputs(stem, MAP_EXTENSIONS)]
     return mask_of(entry) + found if found and mask_of(entry) else []
 
@@ -129,11 +130,14 @@ def _write_maps(pooling: Pooling, averaged: Averaged) -> None:
     shared = pooling.sidecar_fields(averaged)
     for stat in sorted(means.columns.drop("participants"), key=lambda s: s not in _DRAWN_FIRST):
         own = [file for file in averaged.sources if _stat(file) == stat]
+        having = [e for e in averaged.entries if stat in map(_stat, _map_files(e))]
         first, values = sidecar_of(own[0]), means[stat].to_numpy()[layout.positions]
         fields = {
             "Description": f"{first['Description']} The mean over participants of the mean over "
             "their runs in which the series was fitted; 0 where there is none.",
             "Units": first["Units"],
+            "NumberOfParticipants": len({entry.participant for entry in having}),
+            "NumberOfRuns": len(having),
             "Sources": pooling.uris(own),
         }
         pooling.writer.map(
@@ -155,6 +159,15 @@ def _write_maps(pooling: Pooling, averaged: Averaged) -> None:
     show_maps(pooling, "Mean maps", layout, drawn, averaged)
 
 
+def _backdrop(pooling: Pooling, geometry: Geometry, entries: list[Entry]) -> Backdrop:
+    """A template, or else the first mesh at hand: in a shared space, any has the same vertices."""
+    entities = entries[0].entities
+    if not isinstance(geometry, Grid) and not entities["space"].startswith("fsaverage"):
+        for meshes in filter(None, map(pooling.meshes, entries)):
+            return Backdrop(None, entities, meshes, f"Its shape is that of {meshes[0].name}.")
+    return Backdrop(template_on(geometry, entities), entities)
+
+
 def show_maps(
     pooling: Pooling,
     subject: str,
@@ -164,9 +177,7 @@ def show_maps(
     note: str = "",
 ) -> None:
     if pooling.report:
-        # A mesh of one participant's would not stand for the group, so none is looked for.
-        entities = averaged.entries[0].entities
-        backdrop = Backdrop(template_on(layout.geometry, entities), entities)
+        backdrop = _backdrop(pooling, layout.geometry, averaged.entries)
         caption = f"{averaged.caption} {note}"
         draw_maps(pooling.report, layout, named, backdrop, pooling.title(subject), caption)
 
@@ -186,10 +197,14 @@ def _read_regions(files: list[Path]) -> pd.DataFrame:
     return _without_fallbacks(pd.DataFrame(values, regions, names))
 
 
+def _region_files(entry: Entry) -> list[Path]:
+    return [] if entry.hides_fallbacks else entry.outputs(f"desc-{entry.label}_stats", (".tsv",))
+
+
 # Regions are matched by name, so their runs need not share a space.
 REGIONS = Source(
     "means of regions",
-    lambda entry: entry.outputs(f"desc-{entry.label}_stats", (".tsv",)),
+    _region_files,
     _read_regions,
     lambda files: f"units of {_units_of(list(_described(files[0]).values()))}",
 )

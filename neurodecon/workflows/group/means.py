@@ -111,6 +111,7 @@ class Pooling:
     report: Report | None
     tester: Tester
     memory: float  # bytes
+    meshes: Callable[[Entry], Sequence[Path]]  # those at hand for a run
     tag: str = ""  # ends the outputs' source name
 
     @property
@@ -193,6 +194,9 @@ def _comparable(source: Source, entries: list[Entry]) -> tuple[list[Entry], Comm
             found.append((entry, source.nature(source.files(entry)), source.times(entry)))
         except InputError as error:
             _leave_out(entry, source.what, str(error))
+    for entry in entries if found else ():
+        if entry.chosen_outputs and not source.files(entry):
+            _leave_out(entry, source.what, "--outputs did not keep what that takes.")
     usual = mode(nature for _, nature, _ in found) if found else ""
     runs, axes = [], []
     for entry, nature, times in found:

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from neurodecon.errors import InputError
 from neurodecon.io.bids.names import GRID_KEYS, parse_name, same_label
-from neurodecon.io.derivatives.records import Record, read_record
+from neurodecon.io.derivatives.records import Record, read_record, record_name
 from neurodecon.io.derivatives.tree import Tree
+from neurodecon.io.derivatives.writer import is_wanted
 from neurodecon.io.formats.text import read_json
 from neurodecon.reports.page import label_of, shown
 
@@ -22,6 +24,7 @@ log = logging.getLogger(__name__)
 
 # Iglewicz and Hoaglin's limit for a robust z-score. Fewer runs than this tell too little.
 OUTLIER_Z, FEWEST_FOR_OUTLIERS = 3.5, 5
+_FALSE_ALARM = 0.05  # the chance of any outlier among a kind's runs, if their measures are normal
 _ENTITY_KEYS = {"subject": "sub", "session": "ses", "acquisition": "acq", "direction": "dir"}
 _RUN_ENTITY = re.compile(r"(?<![A-Za-z0-9])(sub|ses|task|acq|dir|run|echo|hemi)-[A-Za-z0-9]+_?")
 
@@ -66,6 +69,21 @@ class Entry:
         problem = [self.problem] if self.problem else []
         return [*problem, *self.outliers.values(), *self.odd_settings, *self.left_out]
 
+    @property
+    def record_file(self) -> Path:
+        return self.folder / record_name(self.name, self.label)
+
+    @property
+    def chosen_outputs(self) -> list[str]:
+        """What --outputs named; none stands for all."""
+        return list(self.record.parameters.get("outputs", ())) if self.record else []
+
+    @property
+    def hides_fallbacks(self) -> bool:
+        """Whether some series kept the canonical HRF, and --outputs left no way to tell which."""
+        is_told = is_wanted("fallback", self.chosen_outputs)
+        return bool(self.summary.get("n_with_canonical_HRF")) and not is_told
+
     def outputs(self, stem: str, extensions: Sequence[str]) -> list[Path]:
         """The outputs whose names continue the run's with `stem` and one of the extensions."""
         names = [f"{self.name}_{stem}{extension}" for extension in extensions]
@@ -79,6 +97,10 @@ def _readable(paths: Iterator[Path], read: Any) -> Iterator[tuple[Path, Any]]:
                 yield path, read(path)
         except InputError as error:
             log.warning("%s It is left out.", error)
+
+
+def readable_records(paths: Iterator[Path]) -> Iterator[tuple[Path, Record]]:
+    return _readable(paths, read_record)
 
 
 def _is_selected(entry: Entry, filters: Filters) -> bool:
@@ -102,7 +124,7 @@ def find_entries(tree: Tree, method: str, filters: Filters) -> list[Entry]:
             key = begun["name"], begun["label"]
             entries[key] = Entry(*key, "unfinished", problem=unfinished)
     for pattern in ("*_record.json", "sub-*/**/*_record.json"):
-        for path, record in _readable(tree.root.glob(pattern), read_record):
+        for path, record in readable_records(tree.root.glob(pattern)):
             if record.method == method:
                 key = record.name, record.label
                 done = Entry(*key, "done", record, path.parent)
@@ -147,19 +169,33 @@ def robust_z(values: np.ndarray) -> np.ndarray:
     return deviations / max(spread, 1e-3 * abs(np.median(values)), np.finfo(float).tiny)
 
 
+def _beyond_chance(values: np.ndarray, level: float) -> np.ndarray:
+    """The indices of those that the values nearer to the median do not predict.
+
+    Up to a third are tried, from the inside out, so that outliers cannot hide one another.
+    """
+    order, most = np.argsort(np.abs(values - np.median(values))), len(values) // 3
+    for n in range(len(values) - most, len(values)):
+        inner, tail = values[order[:n]], level / (2 * (n + 1) * min(most, 2))
+        limit = -stdtrit(n - 1, tail) * inner.std(ddof=1) * np.sqrt(1 + 1 / n)
+        if abs(values[order[n]] - inner.mean()) > limit:
+            return order[n:]
+    return order[:0]
+
+
 def flag_outliers(entries: Sequence[Entry]) -> None:
     for alike in by_kind(entries).values():
-        for key in measures(alike):
+        for key in (keys := measures(alike)):
             having = [entry for entry in alike if isinstance(entry.summary.get(key), int | float)]
             if len(having) < FEWEST_FOR_OUTLIERS:
                 continue
             values = np.array([entry.summary[key] for entry in having], float)
-            for entry, z in zip(having, robust_z(values), strict=True):
-                if abs(z) > OUTLIER_Z:
-                    entry.outliers[key] = (
-                        f"Outlier: {label_of(key)} is {shown(entry.summary[key])}, and the "
-                        f"median is {shown(np.median(values))}."
-                    )
+            is_far = np.abs(robust_z(values)) > OUTLIER_Z
+            for index in filter(is_far.item, _beyond_chance(values, _FALSE_ALARM / len(keys))):
+                having[index].outliers[key] = (
+                    f"Outlier: {label_of(key)} is {shown(having[index].summary[key])}, and the "
+                    f"median is {shown(np.median(values))}."
+                )
 
 
 def _comparable(value: Any) -> Any:
@@ -177,7 +213,8 @@ def flag_odd_settings(entries: Sequence[Entry]) -> dict[str, Any]:
         if entry.record
     ]
     usual = {}
-    for key in dict.fromkeys(key for _, own in settings for key in own):
+    # Which outputs were kept changes none of their values.
+    for key in dict.fromkeys(key for _, own in settings for key in own if key != "outputs"):
         texts = [json.dumps(_comparable(own.get(key))) for _, own in settings]
         common, count = Counter(texts).most_common(1)[0]
         usual[key] = json.loads(common)

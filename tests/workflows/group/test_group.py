@@ -220,6 +220,7 @@ def entries(summaries, parameters=None, task="a"):
         ([0.30, 0.32, 0.29, 0.35, 0.31, 0.02], [5]),
         ([0.30, 0.32, 0.29, 0.35, 0.31, 0.26], []),
         ([0.30, 0.32, 0.29, 0.02], []),
+        ([0.30, 0.32, 0.29, 0.31, 0.31, 0.02, 0.03], [5, 6]),
         ([0, 0, 0, 0, 0, 0, 9.0, None], [6]),
         ([1, 1, 1, 1, 1, 1 + 1e-9], []),
         ([0.0] * 6, []),
@@ -229,6 +230,24 @@ def test_outliers_are_far_from_the_median_of_their_own_task(values, expected):
     runs = entries([{"median_r2": value, "n_scans": 10**n} for n, value in enumerate(values)])
     flag_outliers(runs + entries([{"median_r2": 50.0}] * 20, task="b"))
     assert [n for n, entry in enumerate(runs) if entry.outliers] == expected
+
+
+@pytest.mark.parametrize("n_runs", [5, 12])
+def test_noise_seldom_has_an_outlier(n_runs):
+    alarms = []
+    for study in np.random.default_rng(0).normal(size=(200, n_runs, 4)):
+        flag_outliers(runs := entries([dict(zip("abcd", own, strict=True)) for own in study]))
+        alarms.append(any(entry.outliers for entry in runs))
+    assert np.mean(alarms) < 0.08
+
+
+def test_a_run_that_did_not_keep_an_output_is_named(uneven, out):
+    refit(uneven, out, "02", "--outputs", "noise")
+    printed = group(uneven, out)
+    assert "(kept noise)" in printed and "settings differ" not in printed
+    refit(uneven, out, "02", "--outputs", "activity")
+    assert "left out of the mean maps: --outputs" in group(uneven, out)
+    assert sidecar(out / "group", "*stat-r2*.json")["NumberOfRuns"] == 2
 
 
 def test_files_of_each_participants_own_are_no_differing_setting():

@@ -12,9 +12,13 @@ import pytest
 from helpers import load, only, run, save, sidecar
 from scipy import stats
 
+from neurodecon.io.derivatives.records import Record
+from neurodecon.io.derivatives.tree import Tree
 from neurodecon.parallel import single_threaded_blas
 from neurodecon.solvers.sign_flips import draw_signs, sign_flip_test
 from neurodecon.workflows.group.alignment import CommonAxis
+from neurodecon.workflows.group.contrast import Contrast
+from neurodecon.workflows.group.kept_contrasts import KeptContrasts
 
 N = 7
 STORED = Path(__file__).parents[2] / "released/v1/stored.tar.xz"
@@ -161,9 +165,51 @@ def test_contrasts_of_conditions_and_rois(decoded, tmp_path, level, a, b):
     np.testing.assert_allclose(found.difference, values.mean(axis=0), atol=1e-8)
     expected = by_scipy(values[:, rows], "two-sided")
     np.testing.assert_allclose(found.loc[rows, ["p", "p_corrected"]], expected, atol=1e-8)
-    for page in tmp_path.rglob("*.html"):
+    pages = list((tmp_path / "group").glob("*.html"))
+    assert len(pages) == 2 * (level == "condition")  # the label's, and the contrast's copy
+    for page in pages:
         for words in ("Sign-flip permutation", "all 128 flips", "condition easy minus hard"):
             assert words in page.read_text()
+
+
+def test_each_contrast_keeps_its_files(decoded, tmp_path):
+    def tags():
+        return sorted(path.name.split("_")[-3] for path in tmp_path.rglob("*Contrast_stats.tsv"))
+
+    for names in (("easy", "hard"), ("V1", "IPS")):
+        assert "Warning" not in group("iem", tmp_path, "--contrast", *names)
+    assert tags() == ["contrast-V1MinusIPS", "contrast-easyMinusHard"]
+    edit_json(only(tmp_path / "sub-01", "*_record.json"), lambda r: r.update(warnings=["new"]))
+    printed = group("iem", tmp_path, "--contrast", "V1", "IPS")
+    assert "--contrast easy hard" in printed and "--contrast V1" not in printed
+    group("iem", tmp_path)
+    assert len(tags()) == 2
+
+
+def test_contrasts_that_are_spelt_alike_get_names_of_their_own(tmp_path):
+    def keep(*contrast):
+        kept, contrast = KeptContrasts(Tree(tmp_path), Path("group"), "x"), Contrast(*contrast)
+        kept.keep(contrast, tag := kept.tag(contrast), Record("x", "x", "", {}, []), [], None)
+        return tag.removeprefix("contrast-")
+
+    Tree(tmp_path).create()
+    assert keep("ses", "1", "2") == "ses1MinusSes2"
+    assert keep("task", "left_hand", "rest") == "leftHandMinusRest"
+    assert keep("roi", "left hand", "rest") == "leftHandMinusRest2"
+    assert keep("task", "left_hand", "rest") == "leftHandMinusRest"
+
+
+def test_shapes_of_hrfs_are_not_averaged_without_the_map_of_fallbacks(copies, tmp_path):
+    (folder,) = copies("hrf", 1)
+
+    def narrow(record):
+        record["parameters"]["outputs"] = ["hrf_curve", "r2", "time_to_peak"]
+        record["outputs"] = [name for name in record["outputs"] if "fallback" not in name]
+
+    edit_json(only(folder, "*_record.json"), narrow)
+    assert "--outputs" in group("hrf-fit", tmp_path)
+    written = " ".join(path.name for path in (tmp_path / "group").iterdir())
+    assert "stat-r2" in written and "timeToPeak" not in written and "Curve" not in written
 
 
 def test_conditions_that_go_with_angles_are_contrasted_above_their_own_chance(decoded, tmp_path):
