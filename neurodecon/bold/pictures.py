@@ -15,7 +15,7 @@ from neurodecon.io.derivatives.writer import Layout
 from neurodecon.io.formats.geometry import Geometry
 from neurodecon.io.formats.meshes import anatomical_meshes, subcortex, surfaces_to_draw
 from neurodecon.io.formats.regions import Regions
-from neurodecon.io.formats.volumes import Grid
+from neurodecon.io.formats.volumes import Grid, load_image
 from neurodecon.reports import cortex, maps
 from neurodecon.reports.boxes import WIDEST_MARGIN, Box
 from neurodecon.reports.libraries import imported
@@ -45,8 +45,8 @@ class Backdrop:
 
 @cache
 def _mni_template() -> tuple[np.ndarray, np.ndarray]:
-    image = imported("nilearn.datasets").load_mni152_template(resolution=1)
-    return (255 * np.asarray(image.dataobj)).astype(np.uint8), image.affine
+    image = load_image(Path(imported("nilearn.datasets").MNI152_FILE_PATH))
+    return np.asarray(image.dataobj), image.affine
 
 
 def _template(shape: Sequence[int], affine: np.ndarray) -> np.ndarray:

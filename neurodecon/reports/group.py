@@ -142,7 +142,8 @@ def by_name(
             axis.plot(starred, np.full(starred.size, 0.95), "*", **along_the_top)
     if len(table) <= _MOST_NAMES:
         ticks = [literal(str(name)[:24]) for name in table[names]]
-        axes[-1, 0].set_xticks(range(len(table)), ticks, rotation=45, ha="right")
+        slant = {"rotation": 45, "ha": "right"} if len(table) > 4 else {}
+        axes[-1, 0].set_xticks(range(len(table)), ticks, **slant)
     axes[-1, 0].set(xlabel=f"{names}; bars are standard errors", xlim=(-0.5, len(table) - 0.5))
     return figure
 

@@ -1,10 +1,12 @@
 """An fMRIPrep-style dataset: two regions respond to events, and the rest is noise."""
 
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
+from neurodecon.errors import InputError
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
 from neurodecon.simulation.files import save_json, save_table, save_volume, start_dataset
@@ -26,6 +28,8 @@ class Study:
     snr: float = 4.0  # an event's peak over the noise's standard deviation
     shape: tuple[int, int, int] = (14, 16, 8)
     seed: int = 0
+    space: str | None = None  # for the images' names; group maps need a standard one
+    rest: bool = False  # whether each run has a twin without events
 
 
 def _regions(shape: tuple[int, int, int]) -> np.ndarray:
@@ -37,12 +41,16 @@ def _regions(shape: tuple[int, int, int]) -> np.ndarray:
     return labels
 
 
-def _simulate_run(root: Path, stem: Path, study: Study, rng: np.random.Generator) -> None:
+def _simulate_run(
+    root: Path, subject: str, task: str, run: int, study: Study, rng: np.random.Generator
+) -> None:
+    stem = Path(subject, "func", f"{subject}_task-{task}_run-{run}")
+    space = f"_space-{study.space}" if study.space else ""
     labels, n_scans = _regions(study.shape), study.scans
     brain = labels > 0
     gaps = np.maximum(1, np.round(rng.uniform(12, 26, n_scans) / study.tr)).astype(int)
     scans = np.cumsum(gaps)
-    scans = scans[scans < n_scans - 10 / study.tr]
+    scans = scans[(scans < n_scans - 10 / study.tr) & (task != "rest")]
     kinds = rng.permutation(np.arange(scans.size) % 2)
     activity = np.zeros((n_scans, brain.sum()))
     for scan, kind in zip(scans, kinds, strict=True):
@@ -64,31 +72,32 @@ def _simulate_run(root: Path, stem: Path, study: Study, rng: np.random.Generator
     for echo, time in enumerate(_ECHO_TIMES[: study.echoes], 1):
         percent = response * time / _ECHO_TIMES[0] + artefact + drift
         percent += 2.0 / study.snr * ar_noise(rng, percent.shape, _NOISE_AUTOCORRELATION)
-        name = f"{stem}{f'_echo-{echo}' if study.echoes > 1 else ''}_desc-preproc_bold"
+        name = f"{stem}{f'_echo-{echo}' if study.echoes > 1 else ''}{space}_desc-preproc_bold"
         intensities = density * np.exp(-time / _T2STAR) * (1 + percent / 100)
         save_volume(root / f"{name}.nii.gz", as_volumes(intensities), study.tr)
         sidecar = {"RepetitionTime": study.tr, "EchoTime": time, "SkullStripped": True}
-        save_json(root / f"{name}.json", sidecar | {"TaskName": "demo"})
-    save_volume(root / f"{stem}_desc-brain_mask.nii.gz", brain)
+        save_json(root / f"{name}.json", sidecar | {"TaskName": task})
+    save_volume(root / f"{stem}{space}_desc-brain_mask.nii.gz", brain)
     names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
     save_table(
         root / f"{stem}_desc-confounds_timeseries.tsv", dict(zip(names, motion.T, strict=True))
     )
     events = {"onset": scans * study.tr, "duration": np.zeros(scans.size)}
-    save_table(
-        root / f"{stem}_events.tsv", events | {"trial_type": [_CONDITIONS[k] for k in kinds]}
-    )
+    if task != "rest":
+        types = {"trial_type": [_CONDITIONS[k] for k in kinds]}
+        save_table(root / f"{stem}_events.tsv", events | types)
     save_volume(root / "truth" / f"{stem.name}_activity.nii.gz", as_volumes(activity), study.tr)
 
 
 def simulate_bold(root: Path, study: Study) -> None:
     """Write the dataset. `truth/` holds each run's activity in percent, and the regions."""
+    if study.space and not (study.space.isascii() and study.space.isalnum()):
+        raise InputError(f"A space is named by letters and digits; got {study.space!r}.")
     start_dataset(root, "Simulated events with known activity")
     rng = np.random.default_rng(study.seed)
-    for participant in range(1, study.participants + 1):
-        for run in range(1, study.runs + 1):
-            subject = f"sub-{participant:02}"
-            _simulate_run(root, Path(subject, "func", f"{subject}_task-demo_run-{run}"), study, rng)
+    tasks = ["demo", *["rest"] * study.rest]
+    for task, number, run in product(tasks, range(study.participants), range(study.runs)):
+        _simulate_run(root, f"sub-{number + 1:02}", task, run + 1, study, rng)
     labels = _regions(study.shape)
     save_volume(root / "truth" / "regions.nii.gz", labels)
     save_table(

@@ -8,9 +8,10 @@ import sys
 from pathlib import Path
 
 import click
+import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_valid_tree, only, run
+from helpers import assert_valid_tree, load, only, run
 
 from neurodecon.simulation.demo import simulate_demo
 from neurodecon_cli.main import COMMANDS, METHODS, main
@@ -74,9 +75,11 @@ def test_the_tutorial_finds_what_it_promises(tmp_path, monkeypatch):
     names = follow(TUTORIAL)
     truth = pd.read_csv(only(tmp_path / "fmriprep/sub-01", "*_events.tsv"), sep="\t")
     assert names["events"].onset.tolist() == truth.onset.tolist()
-    (contrast,) = names["group"].contrast.itertuples()
-    assert contrast.difference == pytest.approx(1.5, abs=0.15)
-    assert contrast.p_corrected == 2 / 2**6
+    group, significant = names["group"], names["significant"]
+    responds = np.isin(load(tmp_path / "fmriprep/truth", "regions.nii.gz"), (1, 2))
+    np.testing.assert_array_equal(significant, responds)
+    assert group.effect.get_fdata()[responds].mean() == pytest.approx(1.4, abs=0.1)
+    assert group.p_corrected.get_fdata().min() == 2 / 2**6
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -117,7 +117,7 @@ def _contrast(
 def _sum_up(study: _Study, entries: list[Entry], warnings: list[str]) -> Outcome:
     tree, method, options, label = study.tree, study.method, study.options, entries[0].label
     running = Running.of(options)
-    tester = Tester(options["n_sign_flips"], options["seed"], running.n_jobs)
+    tester = Tester(options["n_sign_flips"], options["seed"], running.n_jobs, _common_grid(entries))
     flag_outliers(entries)
     record = Record(method, label, _NAME, flag_odd_settings(entries), inputs=[])
     page = None if running.no_report else GroupReport(f"Group results: {label}", method)
@@ -131,14 +131,15 @@ def _sum_up(study: _Study, entries: list[Entry], warnings: list[str]) -> Outcome
         tag, contrasted = None, list[Entry]()
         with collecting_warnings(warnings), default_style() if page else nullcontext():
             _warn(entries, study.expected)
-            for kind, alike in by_kind(entries).items():
-                _pool(Pooling(tree, kind, alike, *shared))
+            # It comes first, as it is what was asked for, and so gets the page's one viewer.
             if contrast and (pools := contrast.pools(entries, study.entries)):
                 poolings = [
                     Pooling(tree, *pool, *shared, kept.tag(contrast)) for pool in pools.items()
                 ]
                 if contrasted := _write_contrasts(poolings, contrast):
                     tag, methods = kept.tag(contrast), f"{methods} {contrast.describe()}"
+            for kind, alike in by_kind(entries).items():
+                _pool(Pooling(tree, kind, alike, *shared))
             kept.warn_of_stale(study.entries, tag)
             if tester.findings:
                 _warn_of_first_release(method, entries)
@@ -160,6 +161,11 @@ def _sum_up(study: _Study, entries: list[Entry], warnings: list[str]) -> Outcome
     counts = record.summary
     log.info("%s: %d done, %d flagged.", label, counts["n_done"], counts["n_flagged"])
     return Outcome(key, "done", report=tree.root / _FOLDER / f"{key}_report.html" if page else None)
+
+
+def _common_grid(entries: list[Entry]) -> frozenset[str]:
+    kinds = [frozenset(entry.kind.split("_")) for entry in entries]
+    return frozenset(p for p in frozenset.intersection(*kinds) if not p.startswith("task-"))
 
 
 def _pool(pooling: Pooling) -> None:

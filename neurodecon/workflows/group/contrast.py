@@ -213,8 +213,13 @@ def _show(
         if len(timed):
             draw = partial(figures.curves, timed, axis, "difference", labels, panel, line)
             pooling.show(f"{title}, by {axis}", draw, averaged, figures.CURVE_NOTE)
-    if len(table):
-        name = ", ".join(keys) or "measure"
-        table = table.assign(**{name: table[keys].agg(", ".join, axis=1) if keys else measure})
+    if len(table) and keys:
+        name = ", ".join(keys)
+        table = table.assign(**{name: table[keys].agg(", ".join, axis=1)})
         draw = partial(figures.by_name, table, name, {"difference": measure}, "difference")
         pooling.show(title, draw, averaged, figures.STAR_NOTE)
+    elif len(table) and pooling.report:  # one number makes no figure
+        values = table[["a", "b", "difference", "difference_sem", "p_corrected"]].to_numpy()
+        header = ["Measure", "First", "Second", "Difference", "Standard error", "Corrected p"]
+        rows = [[measure, *row] for row in values]
+        pooling.report.add_table(pooling.title(title), header, rows, averaged.caption)

@@ -183,7 +183,8 @@ def write_tested_maps(
     best = int(np.lexsort((np.nansum(effect**2, axis=1), passed.sum(axis=1)))[-1])
     drawn = {f"Mean ({units})": effect[best]}
     if passed.any():
-        drawn[f"Where significant ({units})"] = np.where(passed, effect, np.nan)[best]
+        evidence = np.where(passed, -np.log10(written["p_corrected"]), np.nan)
+        drawn["Where significant (−log₁₀ of the corrected p)"] = evidence[best]
     note = "Nothing is significant. " * ("p" in written and not passed.any())
     if imaged.is_series:
         frame = keys.to_frame().iloc[best]

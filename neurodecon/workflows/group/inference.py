@@ -35,6 +35,7 @@ class Tester:
     n_flips: int
     seed: int
     n_jobs: int | None
+    implied: frozenset[str] = frozenset()  # entities that all runs share, so tests do not name them
     findings: list[Finding] = field(default_factory=list)
     too_few: dict[str, int] = field(default_factory=dict)  # participants, by what went untested
 

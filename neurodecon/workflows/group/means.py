@@ -123,7 +123,8 @@ class Pooling:
 
     def subject(self, what: str) -> str:
         """What a test is called in a sentence."""
-        return f"{what} of {self.kind.replace('_', ' ')}" if self.kind else what
+        named = " ".join(part for part in self.kind.split("_") if part not in self.tester.implied)
+        return f"{what} of {named}" if named else what
 
     def show(
         self, subject: str, draw: Callable[[], Any], averaged: Averaged, note: str = ""

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 # Iglewicz and Hoaglin's limit for a robust z-score. Fewer runs than this tell too little.
 OUTLIER_Z, FEWEST_FOR_OUTLIERS = 3.5, 5
 _FALSE_ALARM = 0.05  # the chance of any outlier among a kind's runs, if their measures are normal
+# Where nothing happens these lie at about 0 in every run, and their spread is no yardstick.
+_NEGLIGIBLE = {"events_per_minute": 0.05, "median_r2": 0.02, "median_r": 0.02, "best_r": 0.02}
 _ENTITY_KEYS = {"subject": "sub", "session": "ses", "acquisition": "acq", "direction": "dir"}
 _RUN_ENTITY = re.compile(r"(?<![A-Za-z0-9])(sub|ses|task|acq|dir|run|echo|hemi)-[A-Za-z0-9]+_?")
 
@@ -191,6 +193,7 @@ def flag_outliers(entries: Sequence[Entry]) -> None:
                 continue
             values = np.array([entry.summary[key] for entry in having], float)
             is_far = np.abs(robust_z(values)) > OUTLIER_Z
+            is_far &= np.abs(values - np.median(values)) > _NEGLIGIBLE.get(key, 0)
             for index in filter(is_far.item, _beyond_chance(values, _FALSE_ALARM / len(keys))):
                 having[index].outliers[key] = (
                     f"Outlier: {label_of(key)} is {shown(having[index].summary[key])}, and the "

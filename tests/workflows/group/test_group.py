@@ -224,6 +224,7 @@ def entries(summaries, parameters=None, task="a"):
         ([0, 0, 0, 0, 0, 0, 9.0, None], [6]),
         ([1, 1, 1, 1, 1, 1 + 1e-9], []),
         ([0.0] * 6, []),
+        ([0, 0, 0, 0, 0, 0.005], []),
     ],
 )
 def test_outliers_are_far_from_the_median_of_their_own_task(values, expected):
