@@ -118,6 +118,7 @@ def strips(named: Mapping[str, Sequence[tuple[float | None, bool]]]) -> "Figure"
         axis.axvline(np.nanmedian(values), color=GREY, linewidth=1, zorder=0)
         axis.set(xlabel=literal(label_of(key)), yticks=[], ylim=(1.2, -0.2))
         axis.locator_params(axis="x", nbins=3)
+        axis.ticklabel_format(axis="x", useOffset=False)
         axis.spines["left"].set_visible(False)
     return figure
 

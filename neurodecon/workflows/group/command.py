@@ -133,11 +133,10 @@ def _sum_up(study: _Study, entries: list[Entry], warnings: list[str]) -> Outcome
             _warn(entries, study.expected)
             # It comes first, as it is what was asked for, and so gets the page's one viewer.
             if contrast and (pools := contrast.pools(entries, study.entries)):
-                poolings = [
-                    Pooling(tree, *pool, *shared, kept.tag(contrast)) for pool in pools.items()
-                ]
+                own = kept.tag(contrast)
+                poolings = [Pooling(tree, k, runs, *shared, own) for k, runs in pools.items()]
                 if contrasted := _write_contrasts(poolings, contrast):
-                    tag, methods = kept.tag(contrast), f"{methods} {contrast.describe()}"
+                    tag, methods = own, f"{methods} {contrast.describe()}"
             for kind, alike in by_kind(entries).items():
                 _pool(Pooling(tree, kind, alike, *shared))
             kept.warn_of_stale(study.entries, tag)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_valid_tree, load, only, run, save, sidecar
+from scipy.spatial import ConvexHull
 from trees import QUICK, every_method, put_in_space, results
 
 from neurodecon.engine.attempt import Attempt
@@ -128,7 +129,15 @@ def test_surfaces_give_surfaces(tmp_path):
         image = nib.Cifti2Image(frames[1], (nib.cifti2.SeriesAxis(0, 2, 40), models))
         nib.save(image, f"{stem}_space-fsLR_bold.dtseries.nii")
     run("sparse", tmp_path / "bold", tmp_path / "out", "participant", *QUICK, "--tr", 2)
-    group(tmp_path / "bold", tmp_path / "out")
+    points, anat = rng.normal(size=(20, 3)).astype(np.float32), stem.parents[1] / "anat"
+    mesh = {"pointset": points, "triangle": ConvexHull(points).simplices.astype(np.int32)}
+    anat.mkdir()
+    arrays = [nib.gifti.GiftiDataArray(values, intent) for intent, values in mesh.items()]
+    nib.save(
+        nib.GiftiImage(darrays=arrays), anat / "sub-02_hemi-L_space-fsLR_midthickness.surf.gii"
+    )
+    run("sparse", tmp_path / "bold", tmp_path / "out", "group")
+    assert "shape is that of sub-02_hemi-L" in only(tmp_path / "out", "group*.html").read_text()
     for extension, read in (("gii", "agg_data"), ("dscalar.nii", "get_fdata")):
         paths = sorted((tmp_path / "out").rglob(f"*stat-noise*.{extension}"))
         mean, *runs = (getattr(nib.load(path), read)() for path in paths)
