@@ -29,24 +29,28 @@ class Reduced(NamedTuple):
         return full._replace(cross=full.cross[:, self.columns])
 
 
-def explained_by(
-    reduced: Reduced, targets: Targets, ridges: Penalties, n_jobs: int | None
+def unexplained_by(
+    reduced: Reduced,
+    outputs: Sequence[np.ndarray],
+    targets: Targets,
+    ridges: Penalties,
+    n_jobs: int | None,
 ) -> list[np.ndarray]:
-    """Per trial, the part of the outputs that the other inputs explain.
+    """Per trial, the part of the outputs that the other inputs do not explain.
 
     Each output gets its best of `ridges`, whatever the compared models use. Noise that an overfit
-    left in this part would pass for signal in the surrogates, and lower their gains.
+    took from this part would pass for signal in the surrogates, and lower their gains.
     """
     regression = reduced.regression.restricted(np.ones(reduced.kept.sum(), bool), ridges)
     own = reduced.targets(targets)
     choice = validation.held_out_r2(regression, own, [()], n_jobs)[0].argmax(axis=0)
     weights, lagged = regression.solve((), own, choice).weights, regression.lagged
-    explained = [np.zeros((len(trial), choice.size)) for trial in lagged.series]
+    residuals = [trial.astype(float) for trial in outputs]
     for piece in regression.folds.pieces:
-        explained[piece.trial][piece.start : piece.stop] = lagged.predict(
+        residuals[piece.trial][piece.start : piece.stop] -= lagged.predict(
             piece, weights, np.zeros(choice.size)
         )
-    return explained
+    return residuals
 
 
 def null_gains(

@@ -20,6 +20,8 @@ _MATCH = 0.9
 _PROBES_IN_VAIN = 24
 _PROBED_FEATURES = 3
 _SMALLEST_SHARE = 0.02
+# The brain's own rhythms keep their phase for up to a second or so, which links shorter blocks.
+_RHYTHM_SECONDS = 5.0
 
 
 def _onsets(values: np.ndarray) -> np.ndarray:
@@ -48,12 +50,29 @@ def _correlation(left: np.ndarray, right: np.ndarray) -> float:
     return float(left @ right / (np.linalg.norm(left) * np.linalg.norm(right) or np.inf))
 
 
-def _is_rhythm(probe: np.ndarray) -> bool:
+def _is_rhythm(probe: np.ndarray, least: float = 0.7) -> bool:
     """Whether it resembles itself so much, as a tone or a beat does, that matches mean nothing."""
     centred, size = probe - probe.mean(), probe.size
     likeness = fft.irfft(np.abs(fft.rfft(centred, 2 * size)) ** 2)[: size // 2]
     likeness /= size - np.arange(likeness.size)
-    return bool(likeness[np.argmax(likeness < 0) :].max() > 0.7 * likeness[0])
+    return bool(likeness[np.argmax(likeness < 0) :].max() > least * likeness[0])
+
+
+def _is_periodic(trials: Sequence[np.ndarray]) -> bool:
+    """A flicker or a beat throughout. All its passages are alike, so none can be held out."""
+    probes = []
+    for values in trials[:: -(-len(trials) // 4)]:
+        onsets = _onsets(values)
+        if onsets.size > _PROBE_ONSETS:
+            firsts = np.linspace(0, onsets.size - 1 - _PROBE_ONSETS, 4).astype(int)
+            probes += [values[onsets[first] : onsets[first + _PROBE_ONSETS]] for first in firsts]
+    return bool(probes) and all(_is_rhythm(probe, _MATCH) for probe in probes)
+
+
+def _rich_features(stimuli: Sequence[np.ndarray], step: float) -> list[list[np.ndarray]]:
+    """The trials of each feature that is no mere design."""
+    features = ([trial[:, k] for trial in stimuli] for k in range(stimuli[0].shape[1]))
+    return [trials for trials in features if not _is_design(trials, step)]
 
 
 class _Search:
@@ -143,8 +162,7 @@ def stimulus_clock(stimuli: Sequence[np.ndarray], step: float) -> list[np.ndarra
     bounds = np.cumsum([0, *map(len, stimuli)])
     samples = np.arange(bounds[-1])
     earlier = samples.copy()
-    features = ([trial[:, k] for trial in stimuli] for k in range(stimuli[0].shape[1]))
-    rich = [trials for trials in features if not _is_design(trials, step)]
+    rich = [trials for trials in _rich_features(stimuli, step) if not _is_periodic(trials)]
     for trials in rich:
         seen: dict[bytes, int] = {}
         for index, values in enumerate(trials if len(trials) > 1 else []):
@@ -167,10 +185,27 @@ _TOO_SHORT = Caveat(
     testable=False,
 )
 _SAME_DESIGN = Caveat(
-    "Several trials repeat the same sequence of blocks or rare events. r and p show that a "
+    "Several trials repeat the same sequence of blocks, rare events or beats. r and p show that a "
     "response is locked to that sequence, which other features with its timing would show too.",
     testable=True,
 )
+
+
+def _periodic_caveat(stimuli: Sequence[np.ndarray], folds: Folds, step: float) -> Caveat | None:
+    if not (folds.splits_trials and any(map(_is_periodic, _rich_features(stimuli, step)))):
+        return None
+    sizes = [piece.size for piece in folds.pieces]
+    seconds = step * np.average(sizes, weights=sizes)
+    testable = bool(seconds >= _RHYTHM_SECONDS)
+    withheld = (
+        f" Blocks of {seconds:.2g} s are too short to rule that out, so no p-values are given."
+    )
+    return Caveat(
+        "A feature is periodic, and the folds are blocks of the same trial. Any rhythm of that "
+        "frequency that keeps its phase from block to block passes for a response."
+        f"{'' if testable else withheld} Whole trials as folds, which takes three, avoid this.",
+        testable,
+    )
 
 
 def folds_for_stimuli(
@@ -185,9 +220,11 @@ def folds_for_stimuli(
     """Folds that share no passage of the stimulus, or else what a reader must know."""
     clock = stimulus_clock(stimuli, step)
     if clock and (apart := folds_by_stimulus(usable, clock, n_folds, gap, nested, shrink_gap)):
-        return apart, None
+        return apart, _periodic_caveat(stimuli, apart, step)
     folds = make_folds(usable_pieces(usable), n_folds, gap, nested, shrink_gap)
     if clock:
         return folds, _TOO_SHORT
+    if caveat := _periodic_caveat(stimuli, folds, step):
+        return folds, caveat
     varying = [hash(trial.tobytes()) for trial in stimuli if np.ptp(trial, axis=0).any()]
     return folds, _SAME_DESIGN if len(set(varying)) < len(varying) else None

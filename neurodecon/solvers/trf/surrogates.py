@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
@@ -12,11 +12,12 @@ from neurodecon.solvers.trf.folds import Caveat, Folds, usable_pieces
 from neurodecon.solvers.trf.lagged import Piece
 from neurodecon.solvers.trf.nuisance import CleanedRegression
 from neurodecon.solvers.trf.regression import Regression, Targets, side_by_side
+from neurodecon.solvers.trf.seams import LONGEST_BRIDGE, bridges
 
 # Surrogates are fitted side by side, as further outputs, up to this many.
 OUTPUTS_AT_ONCE = 256
-# Rotation puts a jump where a stretch's ends meet. That understates chance if the stretch holds
-# few independent samples, and both sides drift across it. These limits come from simulated noise.
+# A stretch with few independent samples shows too little of how to bridge its ends, above all if
+# both sides drift across it. These limits come from simulated noise.
 _FEWEST_INDEPENDENT = 12
 _MOST_UNDERSTATEMENT = 1.2
 
@@ -68,6 +69,22 @@ class Rotation:
         self._offsets = moments[moved] - self._starts[self._stretch]
         self._presentations = (np.arange(moments.size) - self._firsts[moments])[moved]
 
+        # Each presentation of each stretch, and its first samples' rows in the table of bridges.
+        by_sample = np.argsort(self._moved)
+        samples, stretch = self._moved[by_sample], self._stretch[by_sample]
+        trials = np.searchsorted(self._bounds, samples, "right") - 1
+        steps = np.diff([samples, self._offsets[by_sample], stretch, trials])
+        edges = np.r_[0, np.flatnonzero((steps.T != (1, 1, 0, 0)).any(axis=1)) + 1, samples.size]
+        self._presented, self._bridge_rows, row = [], np.zeros(total, np.int32), 1
+        for first, size in zip(edges[:-1].tolist(), np.diff(edges).tolist(), strict=True):
+            start, count = (
+                int(samples[first] - self._bounds[trials[first]]),
+                min(size, LONGEST_BRIDGE),
+            )
+            self._presented.append(Piece(int(trials[first]), start, start + size))
+            self._bridge_rows[samples[first] :][:count] = row + np.arange(count)
+            row += count
+
     def draw(self, n_permutations: int, seed: int | None) -> np.ndarray:
         """(permutations, stretches): by how many samples to turn each."""
         shape = n_permutations, self._sizes.size
@@ -82,17 +99,41 @@ class Rotation:
         sources[self._moved] = self._samples[self._firsts[moments] + among]
         return sources
 
-    def take(self, series: Sequence[np.ndarray], sources: np.ndarray, part: Piece) -> np.ndarray:
+    def bridges(self, series: Sequence[np.ndarray]) -> np.ndarray:
+        """The table of what joins these trials' stretches at their ends. Row 0 adds nothing."""
+        stretches = [series[p.trial][p.start : p.stop] for p in self._presented]
+        trials = [piece.trial for piece in self._presented]
+        sums = np.zeros((len(series), series[0].shape[1]))
+        np.add.at(sums, trials, [stretch.sum(axis=0, dtype=float) for stretch in stretches])
+        counts = np.bincount(trials, [piece.size for piece in self._presented])
+        found = bridges(stretches, [sums[trial] / counts[trial] for trial in trials])
+        return np.concatenate([np.zeros_like(found[0][:1]), *found])
+
+    def turn(self, shifts: np.ndarray) -> np.ndarray:
+        """(2, samples): `sources`, and the rows of `bridges` for those that follow a seam."""
+        sources, rows = self.sources(shifts), np.zeros_like(self._bridge_rows)
+        passed = self._moved[self._offsets + shifts[self._stretch] >= self._sizes[self._stretch]]
+        rows[passed] = self._bridge_rows[sources[passed]]
+        return np.array([sources, rows])
+
+    def take(
+        self, series: Sequence[np.ndarray], bridges: np.ndarray, turn: np.ndarray, part: Piece
+    ) -> np.ndarray:
         """A part of the rotated series."""
-        wanted = sources[self._bounds[part.trial] :][part.start : part.stop]
+        wanted, bridged = turn[:, self._bounds[part.trial] :][:, part.start : part.stop]
         trials = np.searchsorted(self._bounds, wanted, "right") - 1
         rows = wanted - self._bounds[trials]
         if (trials == trials[0]).all():
-            return series[trials[0]][rows]
-        values = np.empty((part.size, series[0].shape[1]))
-        for trial in np.unique(trials):
-            values[trials == trial] = series[trial][rows[trials == trial]]
+            values = series[trials[0]][rows]
+        else:
+            values = np.empty((part.size, series[0].shape[1]))
+            for trial in np.unique(trials):
+                values[trials == trial] = series[trial][rows[trials == trial]]
+        values[bridged > 0] += bridges[bridged[bridged > 0]]
         return values
+
+    def by_trial(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(values, self._bounds[1:-1])
 
     def too_slow(
         self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]
@@ -151,12 +192,12 @@ def _understatement(left: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> 
 class RotatedOutputs:
     """The inputs stay, so every surrogate shares their products and factorisations.
 
-    With `explained`, that part of the outputs stays too (Freedman and Lane's scheme).
+    With `residuals`, only that part of the outputs turns (Freedman and Lane's scheme).
     """
 
     rotation: Rotation
     shifts: np.ndarray
-    explained: Sequence[np.ndarray] | None = None
+    residuals: Sequence[np.ndarray] | None = None
 
     def batches(self, n_outputs: int) -> list[slice]:
         return blocks(len(self.shifts), max(1, OUTPUTS_AT_ONCE // n_outputs))
@@ -164,15 +205,18 @@ class RotatedOutputs:
     def problems(
         self, regression: Regression, outputs: Sequence[np.ndarray], targets: Targets
     ) -> Problems:
-        def read(sources: np.ndarray, part: Piece) -> np.ndarray:
-            values = self.rotation.take(outputs, sources, part)
-            if self.explained is None:
+        turning = self.residuals or outputs
+        bridges = self.rotation.bridges(turning)
+
+        def read(turn: np.ndarray, part: Piece) -> np.ndarray:
+            values = self.rotation.take(turning, bridges, turn, part)
+            if self.residuals is None:
                 return values
-            staying = self.explained[part.trial][part.start : part.stop]
-            return values - self.rotation.take(self.explained, sources, part) + staying
+            rows = slice(part.start, part.stop)
+            return values - turning[part.trial][rows] + outputs[part.trial][rows]
 
         def pose(batch: slice) -> tuple[Regression, Targets]:
-            readers = (partial(read, self.rotation.sources(row)) for row in self.shifts[batch])
+            readers = (partial(read, self.rotation.turn(row)) for row in self.shifts[batch])
             return regression, side_by_side([regression.targets(outputs, r) for r in readers])
 
         return pose
@@ -195,12 +239,17 @@ class RotatedDesign:
     def batches(self, n_outputs: int) -> list[slice]:
         return blocks(len(self.shifts), 1)
 
+    @cached_property
+    def _bridges(self) -> np.ndarray:
+        turning = self.design if self.residual is None else self.residual
+        return self.rotation.bridges(self.rotation.by_trial(turning))
+
     def _turned(self, shifts: np.ndarray) -> np.ndarray:
-        sources = self.rotation.sources(-shifts)
+        sources, rows = self.rotation.turn(shifts)
         if self.residual is None:
-            return self.design[sources]
+            return self.design[sources] + self._bridges[rows]
         design = self.design.copy()
-        design[:, self.columns] += self.residual[sources] - self.residual
+        design[:, self.columns] += self.residual[sources] + self._bridges[rows] - self.residual
         return design
 
     def problems(

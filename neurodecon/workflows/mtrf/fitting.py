@@ -192,8 +192,9 @@ def _compare(
     advance(1)
     null = np.empty((0, r.size))
     if surrogates:
-        explained = comparison.explained_by(reduced, targets, grid.ridges(~compared), n_jobs)
-        surrogates = replace(surrogates, explained=explained)
+        ridges = grid.ridges(~compared)
+        residuals = comparison.unexplained_by(reduced, outputs, targets, ridges, n_jobs)
+        surrogates = replace(surrogates, residuals=residuals)
         null = comparison.null_gains(
             full, reduced, outputs, targets, surrogates, per_output, n_jobs, advance
         )

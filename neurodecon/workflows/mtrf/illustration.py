@@ -44,8 +44,9 @@ def _describe_method(model: Model, labels: Labels, scores: FitScores) -> str:
         turned = "stimulus" if scores.cleaned or model.backward else "response"
         text += (
             f" The whole procedure was repeated for {scores.n_surrogates:,} surrogates, in which "
-            f"the {turned} was rotated in time within the folds"
-            f"{' before drifts and confounds were removed' * scores.cleaned}, and p-values were "
+            f"the {turned} was rotated in time within the folds, its ends joined by an "
+            "autoregressive model"
+            f"{', before drifts and confounds were removed' * scores.cleaned}, and p-values were "
             "corrected across the outputs by the step-down maximum of r."
         )
     if scores.gains:

@@ -100,6 +100,34 @@ def test_no_moment_of_a_stimulus_lies_in_two_folds(kind):
     assert alike.mean() >= (0.98 if "noisy" in kind else 1)  # noise blurs a passage's ends
 
 
+@pytest.mark.parametrize("poles", [[1, -0.9], [1, -1.7, 0.8]])
+def test_a_rotated_stretch_is_as_smooth_where_its_ends_meet_as_elsewhere(poles):
+    series = 50 + lfilter([1], poles, np.random.default_rng(0).normal(size=(700, 400)), axis=0)
+    trials = [series[100:400], series[400:] + 20]
+    folds = make_folds(usable_pieces([np.ones(300, bool)] * 2), 6, 0, False)
+    rotation = Rotation(folds, [300, 300])
+    bridges, shifts = rotation.bridges(trials), np.full(6, 40)
+    turned = rotation.take(trials, bridges, rotation.turn(shifts), folds.units[4][0])
+    np.testing.assert_array_equal(turned[:60], trials[1][140:200])
+    innovations = lfilter(poles, 1, turned - 70, axis=0)[2:]
+    np.testing.assert_allclose(innovations.std(axis=1), 1, atol=0.3)
+    assert lfilter(poles, 1, np.roll(trials[1][100:200], -40, 0) - 70, axis=0)[60].std() > 2.5
+    unmoved = rotation.take(trials, bridges, rotation.turn(0 * shifts), folds.units[4][0])
+    np.testing.assert_array_equal(unmoved, trials[1][100:200])
+
+
+@pytest.mark.parametrize(
+    ("seconds", "n_trials", "testable", "words"),
+    [(10, 1, False, "periodic"), (40, 1, True, "periodic"), (10, 4, True, "locked")],
+)
+def test_a_flicker_is_tested_across_trials_or_long_blocks(seconds, n_trials, testable, words):
+    flicker = [np.sin(2 * np.pi * 10 * np.arange(seconds * RATE) / RATE)[:, None]] * n_trials
+    usable = [np.ones(seconds * RATE, bool)] * n_trials
+    folds, caveat = folds_for_stimuli(flicker, usable, 1 / RATE, None, RATE, True)
+    assert folds.splits_trials == (n_trials == 1)
+    assert caveat.testable == testable and words in caveat.text
+
+
 def test_stimuli_that_only_look_alike_are_no_repeats():
     rng, times = np.random.default_rng(0), np.arange(2000)
     for make in (

@@ -341,11 +341,13 @@ def test_chunks_of_voxels_equal_one_fit_with_a_shared_penalty(tmp_path):
     options += ["--high-pass", 0, "--no-report", "--save-predictions", "-d", tmp_path / "out"]
     run("mtrf", "-i", *files["-i"], "-s", *files["-s"], *options)
     model = TemporalResponseFunction(0, 0, 0.5, alphas).fit(stimuli, responses)
-    scores = model.cross_validate(stimuli, responses, 9)
+    r = model.cross_validate(stimuli, responses).r
+    # A high-pass that takes only the mean makes the estimator turn the stimulus, as for BOLD.
+    scores = model.set_params(high_pass=1000).cross_validate(stimuli, responses, 9)
     for name, expected in (
         ("Weights_bold", model.coef_),
         ("stat-alpha_", model.alpha_),
-        ("stat-r_", scores.r),
+        ("stat-r_", r),
         ("stat-p_", scores.p),
         ("stat-pUncorrected_", scores.p_uncorrected),
     ):
