@@ -14,8 +14,9 @@ from scipy.ndimage import convolve1d
 
 from neurodecon.errors import InputError
 from neurodecon.hrf.curves import CURVE_TIMES, peak_of
-from neurodecon.hrf.families import Parametric, family
+from neurodecon.hrf.families import PRIORS, Parametric, family
 from neurodecon.hrf.impulse import HRF_SECONDS
+from neurodecon.hrf.remarks import WIDE_ERROR, Remark
 from neurodecon.solvers.hrf.sampler import N_SWEEPS, N_WARM_UP, Library, sample_series
 from neurodecon.solvers.hrf.screen import EventScreen
 from neurodecon.solvers.noise_model import LEVELS, MILD_LEVEL, Sampling, whitening_filters
@@ -40,6 +41,8 @@ _CANDIDATE_SECONDS = 1.25  # at most, between the times at which an event may li
 _MOVE_SECONDS = 4.0
 # Seconds of error that the draws do not show: a run's are few, and no true HRF is in the library.
 _CHAIN_ERROR, _LIBRARY_ERROR = 0.25, 0.25
+# The data say nothing of a pure delay, so all of its prior spread is error.
+UNSEEN_DELAY = PRIORS["onset"][1]
 _TEACHERS = 128  # responsive series that the prior is learnt from, about
 
 
@@ -200,4 +203,9 @@ class BlindModel:
         axes = (_coordinates(self._family, departure + inward) - u) * (error / _STEP)[:, None]
         on_bound = np.minimum(departure - _DEPARTURES[0], _DEPARTURES[-1] - departure) < 2 * _STEP
         results = self._family.describe(u, axes[:, None], ~responds, on_bound)
+        slopes = np.gradient(results["hrf_curve"], CURVE_TIMES, axis=0)
+        for key, by_delay in (("time_to_peak_se", 1), ("hrf_curve_se", slopes)):
+            results[key] = np.hypot(results[key], by_delay * UNSEEN_DELAY * responds)
+        wide = responds & (results["time_to_peak_se"] > WIDE_ERROR)
+        results["remark"][wide & (results["remark"] == 0)] = Remark.UNCERTAIN
         return results | {"amplitude": amplitude, "r2": r2}

@@ -13,7 +13,7 @@ from neurodecon.hrf.impulse import HRF_SECONDS
 from neurodecon.hrf.regressors import N_SPLINES, event_regressors, event_response
 from neurodecon.hrf.stimuli import Stimuli, join_stimuli, separate_brief
 from neurodecon.parallel import blocks
-from neurodecon.solvers.hrf.shape import ShapeFit, ShapeSolver, canonical_shape
+from neurodecon.solvers.hrf.shape import Begun, ShapeSolver, canonical_shape
 from neurodecon.solvers.noise_model import Modes, NoiseFit, NoiseModel, Sampling
 from neurodecon.solvers.shrinkage import LEAST_SERIES, Prior, learn_prior, portions, shared_share
 from neurodecon.solvers.whitening import clear_nuisance, orthonormal, project_out, run_slices
@@ -197,61 +197,61 @@ class EventModel:
                         self._level(level),
                     )
 
-    def _solve(self, batch: _Batch) -> tuple[list[np.ndarray], list[ShapeFit]]:
-        """Xᵀy and the fit, of all scans and then without each fold."""
+    def _begin(self, batch: _Batch) -> list[Begun]:
+        """The fit of all scans, and then without each fold."""
         regressors = batch.design.regressors
-        parts = [
-            _statistics(batch.white[f], regressors[f])
-            for f in self._folds or [np.arange(len(regressors))]
-        ]
+        parts = [_statistics(batch.white[f], regressors[f]) for f in self._folds or [slice(None)]]
         products, squares = ([np.sum(values, axis=0)] for values in zip(*parts, strict=True))
         for index, trainable in enumerate(self._trainable):
             training = zip(*parts[:index], *parts[index + 1 :], strict=True)
             own_products, own_squares = (np.sum(values, axis=0) for values in training)
             products.append(own_products * trainable.reshape(-1, N_SPLINES))
             squares.append(own_squares)
-        problems = zip(batch.design.solvers, products, squares, self._priors, strict=True)
-        return products, [s.fit(xy, yy, batch.noise, prior) for s, xy, yy, prior in problems]
+        problems = zip(batch.design.solvers, products, squares, strict=True)
+        return [solver.begin(xy, yy, batch.noise) for solver, xy, yy in problems]
 
     def learn(self, sample: np.ndarray) -> None:
         """Learn how the HRFs vary among these series. Each fold learns from its training scans."""
         self._priors = [None] * len(self._priors)
-        batches, fits, residuals, count = [], [], [], 0
+        teachers, residuals, count = [], [], 0
         for portion in portions(sample, _TEACHERS):
             for batch in self._batches(portion):
-                batches.append(batch)
-                fits.append(self._solve(batch)[1])
-                fit = fits[-1][0]
+                teachers.append(list(zip(batch.design.solvers, self._begin(batch), strict=True)))
+                solver, begun = teachers[-1][0]
+                fit = solver.fit(begun, None)
                 fitted = batch.design.regressors @ _weights(fit.shapes, fit.amplitudes).T
                 signs = np.sign(fit.amplitudes.sum(axis=1))
                 residuals.append(((batch.white - fitted) * signs)[:, ~fit.fallback])
                 count += residuals[-1].shape[1]
             if count >= _TEACHERS / 2:
                 break
-        if count < LEAST_SERIES:
-            return
-        shared = shared_share(np.hstack(residuals))
-        self._learn_from(fits, shared)
-        # Curves that are linearised at noisy estimates bias the mean; the shrunk ones are steadier.
-        for _ in range(_RELEARNINGS):
-            self._learn_from([self._solve(batch)[1] for batch in batches], shared)
+        if count >= LEAST_SERIES:
+            shared = shared_share(np.hstack(residuals))
+            self._priors = [self._learn_from(own, shared) for own in zip(*teachers, strict=True)]
 
-    def _learn_from(self, fits: list[list[ShapeFit]], shared: float) -> None:
-        for index, parts in enumerate(zip(*fits, strict=True)):
-            fit = ShapeFit(*map(np.concatenate, zip(*parts, strict=True)))
-            precisions = fit.weak_precisions[~fit.fallback] + self._family.gauge
-            self._priors[index] = learn_prior(fit.weak_means[~fit.fallback], precisions, shared)
+    def _learn_from(
+        self, teachers: Sequence[tuple[ShapeSolver, Begun]], shared: float
+    ) -> Prior | None:
+        prior, teachers = None, [pair for pair in teachers if pair[1].responds.any()]
+        # Curves that are linearised at noisy estimates bias the mean; the shrunk ones are steadier.
+        for _ in range(1 + _RELEARNINGS if teachers else 0):
+            lessons = (solver.lessons(begun, prior) for solver, begun in teachers)
+            means, precisions = map(np.concatenate, zip(*lessons, strict=True))
+            prior = learn_prior(means, precisions + self._family.gauge, shared)
+        return prior
 
     @property
     def shrinks(self) -> bool:
         return self._priors[0] is not None
 
     def _fit_batch(self, batch: _Batch) -> dict[str, np.ndarray]:
-        data, ((products, *training), (fit, *trained)) = batch.data, self._solve(batch)
+        data, (begun, *training) = batch.data, self._begin(batch)
+        problems = zip(batch.design.solvers, [begun, *training], self._priors, strict=True)
+        fit, *trained = (solver.fit(own, prior) for solver, own, prior in problems)
         total = np.maximum(np.einsum("tv,tv->v", data, data), np.finfo(float).tiny)
         heights = np.array([(fit.shapes @ response).max(axis=1) for response in self._typical])
         amplitudes = fit.amplitudes.T * heights
-        evidence = fit.amplitudes * np.einsum("vck,vk->vc", products, fit.shapes)
+        evidence = fit.amplitudes * np.einsum("vck,vk->vc", begun.products, fit.shapes)
         axes = np.linalg.cholesky(fit.covariances).transpose(0, 2, 1)
         results = self._family.describe(fit.coordinates, axes, fit.fallback, fit.on_bound) | {
             "amplitude": amplitudes[evidence.argmax(axis=1), np.arange(total.size)],
@@ -261,10 +261,9 @@ class EventModel:
         }
         if self._folds:
             own, canonical = np.zeros((2, total.size))
-            folds = zip(self._folds, batch.design.solvers[1:], training, trained, strict=True)
-            for fold, solver, products, fit in folds:
+            for fold, begun, fit in zip(self._folds, training, trained, strict=True):
                 own += self._explained(data, fold, fit.shapes, fit.amplitudes)
-                amplitudes = solver.canonical_amplitudes(products)
+                amplitudes = begun.canonical_amplitudes
                 canonical += self._explained(data, fold, canonical_shape()[None], amplitudes)
             results |= {"r2_held_out": own / total, "r2_canonical": canonical / total}
         return results

@@ -87,7 +87,7 @@ def _sample_gammas(tables: CurveTables, values: np.ndarray, out: np.ndarray) -> 
         rate = 1 / values[first + 1]
         shape, log_rate = values[first] * rate, math.log(rate)
         log_gamma = math.lgamma(shape)
-        digamma = (math.lgamma(shape + 1e-6) - log_gamma) * 1e6
+        digamma = (math.lgamma(shape + 1e-3) - math.lgamma(shape - 1e-3)) / 2e-3
         for n in range(tables.nodes.size):
             t = tables.nodes[n] - onset
             if t <= 0:

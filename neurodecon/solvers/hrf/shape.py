@@ -24,6 +24,7 @@ from neurodecon.solvers.shrinkage import Prior
 
 FALSE_RESPONSE_RATE = 0.001
 _MAX_ITER = 200
+_SKEW_STEP = 0.2  # posterior deviations
 # Where blood arrives late, as behind a stenosis: means and standard deviations.
 _LATE = {"delay": (13.0, 3.0), "dispersion": (0.7, 0.4), "undershoot": (23.0, 4.0)}
 _LATE_SHARE, _LATE_FROM = 0.01, 8.0  # it is tried where the delay is above this
@@ -34,9 +35,6 @@ class ShapeFit(NamedTuple):
     shapes: np.ndarray  # (series, splines)
     amplitudes: np.ndarray  # (series, conditions)
     covariances: np.ndarray  # of the coordinates
-    # The posterior under the weak prior, were the curve linear around the likeliest coordinates.
-    weak_means: np.ndarray
-    weak_precisions: np.ndarray
     on_bound: np.ndarray
     fallback: np.ndarray  # no response was found, so the shape is the canonical one
     converged: np.ndarray
@@ -50,6 +48,16 @@ class _Mode(NamedTuple):
     scores: np.ndarray
     costs: np.ndarray
     converged: np.ndarray
+
+
+class Begun(NamedTuple):
+    """The part of a fit that no learnt prior changes."""
+
+    products: np.ndarray  # Xᵀy
+    canonical_amplitudes: np.ndarray
+    responds: np.ndarray
+    statistics: list[np.ndarray]  # of the responsive series: degrees of freedom, Xᵀy and yᵀy
+    weak: _Mode  # theirs under the weak prior
 
 
 @cache
@@ -101,7 +109,7 @@ class ShapeSolver:
         )
         self._whiteners, self._canonical_whitener = whiteners[:-1], whiteners[-1]
 
-    def canonical_amplitudes(self, products: np.ndarray) -> np.ndarray:
+    def _canonical_amplitudes(self, products: np.ndarray) -> np.ndarray:
         whitener = self._canonical_whitener
         return products @ canonical_shape() @ whitener.T @ whitener
 
@@ -115,7 +123,12 @@ class ShapeSolver:
         return grid[best], rss[best, np.arange(best.size)]
 
     def _refine(
-        self, prior: Prior, start: np.ndarray, *statistics: np.ndarray, max_iter: int = _MAX_ITER
+        self,
+        prior: Prior,
+        start: np.ndarray,
+        *statistics: np.ndarray,
+        max_iter: int = _MAX_ITER,
+        slack: float = 0.0,
     ) -> _Mode:
         family, (count, size) = self._family, start.shape
         found = _Mode(
@@ -127,50 +140,50 @@ class ShapeSolver:
                 np.zeros(count, bool),
             ),
         )
-        model = curve_tables(family), family.lower, family.upper, self._blocks
+        model = curve_tables(family), family.lower - slack, family.upper + slack, self._blocks
         dof, products, squares = statistics
         refine(*model, prior.mean, prior.precision, max_iter, dof, products, squares, *found)
         return found
 
-    def _average(
-        self, start: np.ndarray, statistics: list[np.ndarray], learnt: Prior | None
-    ) -> ShapeFit:
-        """The posterior under the mixture of priors, by Laplace's method for each."""
-        family, everyone = self._family, np.ones(len(start), bool)
+    def _skew(self, found: _Mode, statistics: list[np.ndarray]) -> np.ndarray:
+        """The log-likelihood's gradient averaged over the posterior, less that at its mode.
+
+        It is zero for a linear model. Here a narrow curve is fixed more sharply than a wide one,
+        so modes are too narrow, and a prior learnt from them would multiply that error.
+        """
+        size = self._family.size
+        axes = np.linalg.cholesky(np.linalg.inv(found.precisions)).transpose(2, 0, 1)
+        steps = _SKEW_STEP * np.concatenate([axes, -axes])
+        repeated = (np.concatenate([values] * 2 * size) for values in statistics)
+        points = (found.u + steps).reshape(-1, size)
+        scores = self._refine(
+            Prior.weak(size), points, *repeated, max_iter=1, slack=_SKEW_STEP
+        ).scores
+        skew = size * (scores.reshape(steps.shape).mean(axis=0) - found.scores) / _SKEW_STEP**2
+        # Beyond one deviation, the expansion says nothing.
+        length = np.linalg.norm(np.einsum("kvi,vi->vk", axes, skew), axis=1, keepdims=True)
+        return skew / np.maximum(length, 1)
+
+    def _mixture(self, begun: Begun, learnt: Prior | None) -> tuple[_Mode, np.ndarray, np.ndarray]:
+        """Per prior: the modes, their chances by Laplace's method, and its precision."""
+        family, first = self._family, begun.weak
         weak = Prior.weak(family.size)._replace(share=1 - learnt.share if learnt else 1.0)
-        first = self._refine(weak, start, *statistics)
-        others = [(learnt, everyone)] if learnt else []
+        others = [(learnt, np.ones(len(first.u), bool))] if learnt else []
         if isinstance(family, Parametric):
             late = family.parameters(first.u)["delay"] > _LATE_FROM
             others += [(_late_prior(family), late)] if late.any() else []
-        modes = [first]
-        for prior, rows in others:
-            found = self._refine(prior, first.u[rows], *(values[rows] for values in statistics))
-            modes.append(_Mode(*(values.copy() for values in first)))
-            modes[-1].costs[:] = np.inf
-            for whole, part in zip(modes[-1], found, strict=True):
-                whole[rows] = part
-        u, _, _, precisions, scores, costs, converged = map(np.array, zip(*modes, strict=True))
+        modes = _Mode(*(np.stack([values] * (1 + len(others))) for values in first))
+        modes.costs[1:] = np.inf
+        for index, (prior, rows) in enumerate(others, 1):
+            found = self._refine(prior, first.u[rows], *(v[rows] for v in begun.statistics))
+            for whole, part in zip(modes, found, strict=True):
+                whole[index, rows] = part
         priors = [weak, *(prior for prior, _ in others)]
         sharpness = [[np.log(p.share) + np.linalg.slogdet(p.precision)[1] / 2] for p in priors]
-        chances = softmax(sharpness - costs - np.linalg.slogdet(precisions)[1] / 2, axis=0)
-        mean = np.einsum("mv,mvi->vi", chances, u)
-        spreads = np.linalg.inv(precisions) + (u - mean)[..., None] * (u - mean)[..., None, :]
-        final = self._refine(weak, mean, *statistics, max_iter=1) if others else first
-        likeliest = chances.argmax(axis=0), np.arange(len(start))
-        held = np.array([prior.precision for prior in priors])[likeliest[0]]
-        information = precisions[likeliest] - held
-        pulls = information @ u[likeliest][..., None] + scores[likeliest][..., None]
-        unheld = information + weak.precision
-        return ShapeFit(
-            *(mean, final.shapes, final.amplitudes, np.einsum("mv,mvij->vij", chances, spreads)),
-            *(np.linalg.solve(unheld, pulls)[..., 0], unheld),
-            *(family.on_bound(u[likeliest]), ~everyone, converged[likeliest]),
-        )
+        evidence = sharpness - modes.costs - np.linalg.slogdet(modes.precisions)[1] / 2
+        return modes, softmax(evidence, axis=0), np.array([prior.precision for prior in priors])
 
-    def fit(
-        self, products: np.ndarray, squares: np.ndarray, noise: NoiseFit, learnt: Prior | None
-    ) -> ShapeFit:
+    def begin(self, products: np.ndarray, squares: np.ndarray, noise: NoiseFit) -> Begun:
         """From Xᵀy, (series, conditions, splines), and yᵀy, (series,).
 
         The noise's two probes are the response and the changes of its shape.
@@ -182,19 +195,47 @@ class ShapeSolver:
         variance = np.maximum(rss / left * noise.inflation.max(axis=0), 1e-300)
         ratio = np.maximum(squares - rss, 0) / spent / variance
         responds = fdtrc(spent, np.minimum(noise.dof[0], left), ratio) < FALSE_RESPONSE_RATE
-        count, size = u.shape
+        # Student's t has a larger variance than the normal distribution.
+        dof = left / noise.inflation[1] / (1 + 2 / noise.dof[1])
+        statistics = [values[responds] for values in (dof, products, squares)]
+        weak = self._refine(Prior.weak(self._family.size), u[responds], *statistics)
+        return Begun(products, self._canonical_amplitudes(products), responds, statistics, weak)
+
+    def lessons(self, begun: Begun, learnt: Prior | None) -> tuple[np.ndarray, np.ndarray]:
+        """What the responsive series teach: means and precisions under the weak prior.
+
+        Each likelihood is taken to be Gaussian, with the slope that it has where `learnt` puts it.
+        """
+        modes, chances, held = self._mixture(begun, learnt)
+        likeliest = chances.argmax(axis=0), np.arange(chances.shape[1])
+        mode = _Mode(*(values[likeliest] for values in modes))
+        information = mode.precisions - held[likeliest[0]]
+        slopes = mode.scores + self._skew(mode, begun.statistics)
+        pulls = information @ mode.u[..., None] + slopes[..., None]
+        precisions = information + np.eye(self._family.size)
+        return np.linalg.solve(precisions, pulls)[..., 0], precisions
+
+    def fit(self, begun: Begun, learnt: Prior | None) -> ShapeFit:
+        """The posterior under the mixture of priors."""
+        count, size = begun.responds.size, self._family.size
         fit = ShapeFit(
-            *(np.zeros(u.shape), np.tile(canonical_shape(), (count, 1))),
-            *(self.canonical_amplitudes(products), np.tile(np.eye(size), (count, 1, 1))),
-            *(np.zeros(u.shape), np.tile(np.eye(size), (count, 1, 1))),
-            *(np.zeros(count, bool), ~responds, np.ones(count, bool)),
+            *(np.zeros((count, size)), np.tile(canonical_shape(), (count, 1))),
+            *(begun.canonical_amplitudes.copy(), np.tile(np.eye(size), (count, 1, 1))),
+            *(np.zeros(count, bool), ~begun.responds, np.ones(count, bool)),
         )
-        if responds.any():
-            # Student's t has a larger variance than the normal distribution.
-            dof = left / noise.inflation[1] / (1 + 2 / noise.dof[1])
-            statistics = [values[responds] for values in (dof, products, squares)]
-            for whole, part in zip(
-                fit, self._average(u[responds], statistics, learnt), strict=True
-            ):
-                whole[responds] = part
+        if not begun.responds.any():
+            return fit
+        modes, chances, _ = self._mixture(begun, learnt)
+        mean, final = np.einsum("mv,mvi->vi", chances, modes.u), begun.weak
+        if len(chances) > 1:
+            final = self._refine(Prior.weak(size), mean, *begun.statistics, max_iter=1)
+        apart = modes.u - mean
+        spreads = np.linalg.inv(modes.precisions) + apart[..., None] * apart[..., None, :]
+        likeliest = chances.argmax(axis=0), np.arange(len(mean))
+        found = (
+            *(mean, final.shapes, final.amplitudes, np.einsum("mv,mvij->vij", chances, spreads)),
+            *(self._family.on_bound(modes.u[likeliest]), False, modes.converged[likeliest]),
+        )
+        for whole, part in zip(fit, found, strict=True):
+            whole[begun.responds] = part
         return fit

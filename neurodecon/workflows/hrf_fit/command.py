@@ -33,7 +33,7 @@ from neurodecon.parallel import single_threaded_blas
 from neurodecon.reports import hrf as figures
 from neurodecon.reports.page import Report
 from neurodecon.solvers.hrf import screen, shape
-from neurodecon.solvers.hrf.blind import BlindModel, RestRun, check_blind_model
+from neurodecon.solvers.hrf.blind import UNSEEN_DELAY, BlindModel, RestRun, check_blind_model
 from neurodecon.solvers.hrf.events import N_FOLDS, EventModel, TaskRun, split_conditions
 from neurodecon.solvers.noise_model import LEVELS, model_bytes
 from neurodecon.solvers.shrinkage import SAMPLED_SERIES, sample_of
@@ -212,8 +212,8 @@ class BlindJob(HrfJob):
         if count := has_own_hrf(fits).sum():
             log.warning(
                 "%s: without events a pure delay cannot be identified. The time to peak is "
-                "inferred from the width, and its error assumes that later responses are wider.",
-                context.name,
+                "inferred from the width, and its error allows %g s for such a delay.",
+                *(context.name, UNSEEN_DELAY),
             )
         if 0 < count <= bdtrik(0.999, bold.n_series, screen.FALSE_RESPONSE_RATE):
             log.warning(

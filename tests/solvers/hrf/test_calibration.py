@@ -192,3 +192,20 @@ def test_columns_and_confounds_are_checked(rng, model):
             model.fit(data, confounds=confounds)
     with pytest.raises(InputError, match="period in seconds"):
         type(model)(1.5, high_pass=0.008).fit(table)
+
+
+def test_a_prior_learnt_from_blocks_leaves_the_widths_unbiased(rng):
+    blocks = pd.DataFrame({"onset": np.arange(10, 340, 60), "duration": 30.0})
+    signal = task_signal(TIMES, blocks.onset, blocks.duration, np.array([5.0]))
+    fit = HRFEstimator(1.5).fit(signal / signal.std() + rng.normal(size=(240, 400)), blocks)
+    assert fit.fwhm_.mean() == pytest.approx(5.26, abs=0.2)
+
+
+def test_blind_errors_allow_for_delays_that_the_width_does_not_show(rng):
+    peaks = np.linspace(3.5, 6.5, 40)
+    activity = simulation.spontaneous_activity(rng, 240, 14, 40)
+    data = simulation.respond(activity, 1.5, peaks, stretch=False)
+    fit = HRFEstimator(1.5).fit(data + rng.normal(size=data.shape) / 6)
+    own = ~fit.fallback_
+    errors = np.abs(fit.time_to_peak_ - peaks)[own] / fit.time_to_peak_se_[own]
+    assert own.sum() > 30 and np.mean(errors < 1.645) > 0.85 and np.median(errors) > 0.3
