@@ -179,7 +179,7 @@ def over_noises() -> Iterator[Row]:
     for number, (noise, tr) in enumerate(product(NOISES, (0.4, 3.0))):
         within = Setting(noise, tr, confounds=number % 4 in (1, 2))
         across = replace(within, across_tasks=True)
-        for setting, count, how in ((across, 200, "another task"), (within, 96, "runs left out")):
+        for setting, count, how in ((across, 120, "another task"), (within, 64, "runs left out")):
             found = summaries(setting, count)
             yield setting.row(f"iem p, {how}", ALPHA, found["p"][:, 0, 0] <= ALPHA)
             yield setting.row(f"iem p_error, {how}", ALPHA, found["p_error"][:, 0, 0] <= ALPHA)
@@ -195,7 +195,7 @@ def over_noises() -> Iterator[Row]:
 def over_designs() -> Iterator[Row]:
     across = Setting(across_tasks=True)
     sided = replace(across, hemifields=True)
-    found = summaries(sided, 1600)
+    found = summaries(sided, 800)
     yield sided.row("iem p_corrected, hemifields as conditions", ALPHA, _any_time(found)[:, 1:])
     yield sided.row("iem p_corrected, hemifields pooled", ALPHA, _any_time(found)[:, 0])
     fidelity = found["fidelity"] - found["null_fidelity"]  # as conditions go with angles

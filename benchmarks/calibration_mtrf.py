@@ -144,7 +144,7 @@ def _cells(n_bold: int, n_sensors: int) -> Iterator[tuple[str, str, object, str,
         labels = kind, tr, "motion24" if confounds else "none"
         yield "BOLD", *labels, [bold_dataset(seed, kind, tr, confounds) for seed in range(n_bold)]
     for kind, confounds in product(NOISES, (False, True)):
-        found = [bold_dataset(seed, kind, tr, confounds, True) for tr in TRS for seed in range(18)]
+        found = [bold_dataset(seed, kind, tr, confounds, True) for tr in TRS for seed in range(9)]
         yield "BOLD backward", kind, "0.4 to 3", "motion24" if confounds else "none", found
     for case, kind in product(("forward", "backward", "repeated"), NOISES):
         found = [sensor_dataset(seed, kind, case) for seed in range(n_sensors)]

@@ -80,11 +80,13 @@ def _describe(
     whittle = search.coloured(whittle, found.levels, runs.tr)
     information = shape_information(whittle, found.model, shapes, found.u, runs.tr)
     information *= np.concatenate(runs.kept).mean()
-    precisions = np.array([prior.precision for prior in priors])
+    held = np.array([prior.precision for prior in priors])
     on_bound = shapes.on_bound(found.u) | search.bounded(found.model, runs.tr)[0]
+    errors = np.array([prior.errors(own) for prior, own in zip(priors, information, strict=True)])
+    precisions = np.linalg.inv(errors), held, np.eye(shapes.size) + information
     results, before, unshrunk = (
         shapes.describe(found.u, np.linalg.inv(np.linalg.cholesky(p)), ~responds, on_bound)
-        for p in (precisions + information, precisions, np.eye(shapes.size) + information)
+        for p in precisions
     )
     if responds.any():
         spread = np.median(before["time_to_peak_se"][responds]) ** 2

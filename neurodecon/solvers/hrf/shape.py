@@ -164,8 +164,8 @@ class ShapeSolver:
         length = np.linalg.norm(np.einsum("kvi,vi->vk", axes, skew), axis=1, keepdims=True)
         return skew / np.maximum(length, 1)
 
-    def _mixture(self, begun: Begun, learnt: Prior | None) -> tuple[_Mode, np.ndarray, np.ndarray]:
-        """Per prior: the modes, their chances by Laplace's method, and its precision."""
+    def _mixture(self, begun: Begun, learnt: Prior | None) -> tuple[_Mode, np.ndarray, list[Prior]]:
+        """The modes under each prior, their chances by Laplace's method, and the priors."""
         family, first = self._family, begun.weak
         weak = Prior.weak(family.size)._replace(share=1 - learnt.share if learnt else 1.0)
         others = [(learnt, np.ones(len(first.u), bool))] if learnt else []
@@ -181,7 +181,7 @@ class ShapeSolver:
         priors = [weak, *(prior for prior, _ in others)]
         sharpness = [[np.log(p.share) + np.linalg.slogdet(p.precision)[1] / 2] for p in priors]
         evidence = sharpness - modes.costs - np.linalg.slogdet(modes.precisions)[1] / 2
-        return modes, softmax(evidence, axis=0), np.array([prior.precision for prior in priors])
+        return modes, softmax(evidence, axis=0), priors
 
     def begin(self, products: np.ndarray, squares: np.ndarray, noise: NoiseFit) -> Begun:
         """From Xᵀy, (series, conditions, splines), and yᵀy, (series,).
@@ -206,10 +206,10 @@ class ShapeSolver:
 
         Each likelihood is taken to be Gaussian, with the slope that it has where `learnt` puts it.
         """
-        modes, chances, held = self._mixture(begun, learnt)
+        modes, chances, priors = self._mixture(begun, learnt)
         likeliest = chances.argmax(axis=0), np.arange(chances.shape[1])
         mode = _Mode(*(values[likeliest] for values in modes))
-        information = mode.precisions - held[likeliest[0]]
+        information = mode.precisions - np.array([p.precision for p in priors])[likeliest[0]]
         slopes = mode.scores + self._skew(mode, begun.statistics)
         pulls = information @ mode.u[..., None] + slopes[..., None]
         precisions = information + np.eye(self._family.size)
@@ -225,12 +225,16 @@ class ShapeSolver:
         )
         if not begun.responds.any():
             return fit
-        modes, chances, _ = self._mixture(begun, learnt)
+        modes, chances, priors = self._mixture(begun, learnt)
         mean, final = np.einsum("mv,mvi->vi", chances, modes.u), begun.weak
         if len(chances) > 1:
             final = self._refine(Prior.weak(size), mean, *begun.statistics, max_iter=1)
         apart = modes.u - mean
-        spreads = np.linalg.inv(modes.precisions) + apart[..., None] * apart[..., None, :]
+        # A series for which a prior was not tried holds a copy of its weak mode, without a chance.
+        tried = np.isfinite(modes.costs)[..., None, None]
+        pairs = zip(priors, modes.precisions, tried, strict=True)
+        errors = [p.errors((own - p.precision) * was) for p, own, was in pairs]
+        spreads = errors + apart[..., None] * apart[..., None, :]
         likeliest = chances.argmax(axis=0), np.arange(len(mean))
         found = (
             *(mean, final.shapes, final.amplitudes, np.einsum("mv,mvij->vij", chances, spreads)),
