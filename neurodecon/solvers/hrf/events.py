@@ -200,7 +200,8 @@ class EventModel:
     def _begin(self, batch: _Batch) -> list[Begun]:
         """The fit of all scans, and then without each fold."""
         regressors = batch.design.regressors
-        parts = [_statistics(batch.white[f], regressors[f]) for f in self._folds or [slice(None)]]
+        folds = self._folds or [np.arange(len(regressors))]
+        parts = [_statistics(batch.white[fold], regressors[fold]) for fold in folds]
         products, squares = ([np.sum(values, axis=0)] for values in zip(*parts, strict=True))
         for index, trainable in enumerate(self._trainable):
             training = zip(*parts[:index], *parts[index + 1 :], strict=True)

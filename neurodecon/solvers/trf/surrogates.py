@@ -120,7 +120,8 @@ class Rotation:
         self, series: Sequence[np.ndarray], bridges: np.ndarray, turn: np.ndarray, part: Piece
     ) -> np.ndarray:
         """A part of the rotated series."""
-        wanted, bridged = turn[:, self._bounds[part.trial] :][:, part.start : part.stop]
+        own = turn[:, self._bounds[part.trial] :][:, part.start : part.stop]
+        wanted, bridged = own[0, :], own[1, :]
         trials = np.searchsorted(self._bounds, wanted, "right") - 1
         rows = wanted - self._bounds[trials]
         if (trials == trials[0]).all():
