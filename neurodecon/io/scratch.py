@@ -78,10 +78,13 @@ class DiskArray:
 
     def columns(self, columns: slice | np.ndarray) -> np.ndarray:
         wanted = np.arange(self.shape[1])[columns]
-        values, tiles = np.empty((self.shape[0], wanted.size), np.float32), self.tiles
-        for index in np.unique(wanted // TILE_WIDTH):
-            tile, here = tiles[index], wanted // TILE_WIDTH == index
-            if np.array_equal(wanted, np.arange(tile.start, tile.stop)):
-                return self.read_tile(tile)
-            values[:, here] = self.read_tile(tile).take(wanted[here] - tile.start, axis=1)
-        return values
+        order, tiles = np.argsort(wanted, kind="stable"), self.tiles
+        rising = wanted[order]
+        if wanted.size and np.array_equal(wanted, np.r_[tile := tiles[wanted[0] // TILE_WIDTH]]):
+            return self.read_tile(tile)
+        values = np.empty((self.shape[0], wanted.size), np.float32)
+        for index in np.unique(rising // TILE_WIDTH):
+            tile = tiles[index]
+            part = slice(*np.searchsorted(rising, [tile.start, tile.stop]))
+            values[:, part] = self.read_tile(tile).take(rising[part] - tile.start, axis=1)
+        return values if np.array_equal(wanted, rising) else values.take(np.argsort(order), axis=1)

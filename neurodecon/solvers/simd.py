@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
+SINGLES = 2 * LANES
 _INDEX, _WORD = ir.IntType(32), ir.IntType(64)
 # An intrinsic is called without the first argument that it is declared with.
 intrinsic: Any = extending.intrinsic

@@ -72,8 +72,10 @@ class Assembly:
         self._model, self._shared, self._settings = model, shared, settings
         gaussian, tr = model.gaussian, model.tr
         self._own_modes = modes if shared is None else shared.remainder
-        prior = gaussian.usual_prior if shared is None else shared.own_prior
-        known = gaussian.posterior(self._own_modes, prior)
+        priors, which = (
+            (gaussian.usual_prior, None) if shared is None else (shared.own_priors, shared.parcel)
+        )
+        known = gaussian.posterior(self._own_modes, priors, which=which)
         remainder = model.cleared(idct(self._own_modes, norm="ortho"))
         effort, beside = ALONE, 0.0
         if shared is not None:
@@ -92,7 +94,7 @@ class Assembly:
         is_falling = (net.sum(axis=1, keepdims=True) < 0) & (not settings.positive)
         sign = np.where(is_falling, np.float32(-1), np.float32(1))
         unresolved = self._total([part.unresolved for part in self.parts])
-        levels = two_levels(sign * smooth, unresolved, tr, gaussian.kept)
+        levels = two_levels(sign * smooth, unresolved, tr, gaussian.lost)
         self._stretches = sign * levels.events(model.prior.marks.n_onsets)
         dense = levels.activity if settings.positive else sign * (levels.activity - levels.rest)
         # Beside brief events, what is left is their pattern, which goes either way.

@@ -32,6 +32,9 @@ class Effort(NamedTuple):
     tolerance: float  # chains are added until their error is this share of the activity
     least_chains: int  # for a series that may hold events, since one chain can miss them all
     most_chains: int
+    worth: np.ndarray | None = (
+        None  # per series, by which the chains after the first are shared out
+    )
 
 
 # Two seeds then differ by less than a tenth. Below a skew of 1 a chain hardly ever reaches a score
@@ -41,6 +44,9 @@ ALONE, PARCEL, OWN_PART = (
     Effort(0.0, 0.03, 6, 16),
     Effort(1.75, 0.06, 1, 2),
 )
+# A block's parcels share these chains by their worth, the series' worth of variance that each
+# explains, and get at least so many for each unit of it.
+_SPARE_CHAINS, _LEAST_CHAINS_PER_WORTH = 64, 2
 # The values that single series' chains may cover in a run: a minute's work, or one chain each.
 _BUDGET = 40_000_000
 
@@ -63,7 +69,11 @@ class Chains(NamedTuple):
     noise_power: np.ndarray
     autocorrelation: np.ndarray
 
-    def scaled(self, rows: np.ndarray, factor: np.ndarray) -> "Chains":
+    def replace(self, rows: np.ndarray, others: "Chains") -> None:
+        for whole, part in zip(self, others, strict=True):
+            whole[rows] = part
+
+    def scaled(self, rows: np.ndarray | slice, factor: np.ndarray) -> "Chains":
         """The chains of series that are `factor` times the given rows."""
         powers = (1, 2, 1, 0, 0, 0, 0, 0, 2, 0)
         return Chains(*(part[rows] * factor**n for part, n in zip(self, powers, strict=True)))
@@ -161,10 +171,10 @@ def _average(
     size: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The means of `Sampler` over as many chains as each series needs."""
-    sampler = Sampler(model.prior, model.nuisance, model.factors, settings.positive)
+    sampler = Sampler(model.prior, model.nuisance, model.roots, settings.positive)
     seeds = _seeds(data, settings.seed)
     scans, totals = sampler.means(data, seeds, hints)
-    counts = np.ones((len(data), 1), np.float32)
+    counts, per_worth = np.ones((len(data), 1), np.float32), 0.0
     for done in range(1, effort.most_chains):
         _, probability, *_, sharpness = (x[:, 0] for x in _judge(hints.skew, totals))
         mean = scans[tally.MEAN]
@@ -173,7 +183,13 @@ def _average(
         # Chains also disagree on the sharpness itself, most where it is near one half.
         error += (sharpness * (1 - sharpness)) ** 2 * power
         wanted = error / done > effort.tolerance**2 * (sharpness**2 * power + size)
-        rows = np.flatnonzero(wanted | ((probability > 0.1) & (done < effort.least_chains)))
+        wanted |= (probability > 0.1) & (done < effort.least_chains)
+        if effort.worth is not None:
+            per_worth = (
+                _SPARE_CHAINS / max(effort.worth[wanted].sum(), 1e-9) if done == 1 else per_worth
+            )
+            wanted &= max(per_worth, _LEAST_CHAINS_PER_WORTH) * effort.worth > done
+        rows = np.flatnonzero(wanted)
         if not rows.size:
             break
         some = Hints(*(part[rows] for part in hints))
@@ -208,6 +224,7 @@ def run_chains(
     size = np.vecdot(gaussian.activity, gaussian.activity) + beside
     hints, power = Hints(*(part[rows] for part in hints)), power[rows]
     hints.noise_power[:] /= power
+    effort = effort if effort.worth is None else effort._replace(worth=effort.worth[rows])
     scale, size = np.sqrt(power)[:, None], size[rows] / power
     scans, totals = _average(model, data[rows] / scale, hints, settings, effort, size)
 
@@ -221,6 +238,5 @@ def run_chains(
         *_judge(hints.skew, totals),
         *totals[[tally.NOISE_POWER, tally.AUTOCORRELATION]],
     )
-    for whole, part in zip(chains, found.scaled(np.arange(rows.size), scale), strict=True):
-        whole[rows] = part
+    chains.replace(rows, found.scaled(slice(None), scale))
     return without_pauses(chains, model.tr, gaussian.activity)

@@ -26,11 +26,17 @@ _ODDS_OF_OTHER_NOISE = 0.1  # that the noise which neighbours share has a spectr
 
 class Components(NamedTuple):
     modes: np.ndarray  # (components, modes)
+    held_out: np.ndarray  # likewise, each mode by axes that were found without it
     loadings: np.ndarray  # (parcels, components)
     posterior: GaussianPosterior
     templates: np.ndarray  # modes of the response that is expected in each
     contrasts: np.ndarray  # likewise, but uncorrelated with any noise that a series shares with it
     log_factor: np.ndarray  # of activity against any noise that the block makes plausible
+
+    def refiltered(self, model: GaussianModel, noise: np.ndarray) -> "Components":
+        """Under other probabilities of the noise's spectrum. The test stays as it was."""
+        filtered = _filtered(model, self.modes, self.held_out, noise)
+        return Components(self.modes, self.held_out, self.loadings, *filtered, self.log_factor)
 
     def of_parcels(self) -> GaussianPosterior:
         activity, variance, noise, autocorrelation, probability = self.posterior
@@ -49,20 +55,25 @@ class Components(NamedTuple):
         return self.loadings**2 @ (power * among[:, None] * self.posterior.probability**2)
 
     def take_pattern(
-        self, remainder: np.ndarray, parcels: Parcels, among: np.ndarray
+        self, remainder: np.ndarray, rows: np.ndarray, parcels: Parcels, among: np.ndarray
     ) -> np.ndarray:
-        """Move what active components explain out of `remainder`, and give its activity."""
+        """Move what active components explain out of those rows, and give its activity."""
         active = np.flatnonzero(among & (self.posterior.probability[:, 0] > 0.5))[:_N_LEADING]
-        pattern, is_member = np.zeros_like(remainder), parcels.membership[:, None] > 0
-        for index in active:
-            template, course = self.templates[index], self.modes[index]
+        templates, courses = self.templates[active], self.modes[active]
+        # Each step only changes a series' products with these, so it is followed in them.
+        probes = (np.vstack([templates, courses]) * parcels.whitening).T
+        products, effects = remainder @ probes, courses @ probes
+        energies, is_member = np.square(remainder) @ parcels.whitening, parcels.membership > 0
+        loadings = np.zeros((len(remainder), active.size), np.float32)
+        for step, itself in enumerate(range(active.size, 2 * active.size)):
+            z = parcels.standardised(products[:, [step]], energies, templates[[step]])
             # James and Stein's factor, from how much more the loadings scatter than noise would.
-            scatter = parcels.means(parcels.z_scores(remainder, template[None]) ** 2)
-            share = (1 - 1 / np.maximum(scatter, 1))[parcels.labels] * is_member
-            loadings = share * parcels.loadings(remainder, template, course)
-            remainder -= loadings * course
-            pattern += loadings * self.posterior.activity[index]
-        return pattern
+            share = (1 - 1 / np.maximum(parcels.means(z[:, 0] ** 2), 1))[parcels.labels] * is_member
+            loadings[:, step] = taken = share * products[:, step] / max(effects[step, step], 1e-20)
+            energies += taken * (taken * effects[step, itself] - 2 * products[:, itself])
+            products -= taken[:, None] * effects[step]
+        remainder[rows] -= loadings[rows] @ courses
+        return loadings[rows] @ self.posterior.activity[active]
 
     def followers(
         self, modes: np.ndarray, parcels: Parcels, among: np.ndarray, rate: float
@@ -78,6 +89,17 @@ class Components(NamedTuple):
         return np.count_nonzero(clear, axis=1, keepdims=True) > 0
 
 
+def _filtered(
+    model: GaussianModel, modes: np.ndarray, held_out: np.ndarray, noise: np.ndarray
+) -> tuple[GaussianPosterior, np.ndarray, np.ndarray]:
+    """The posterior, the templates and the contrasts."""
+    prior = model.log_prior(noise[None], ONGOING_PROBABILITY)
+    posterior, weights = model.posterior(modes, prior, held_out)
+    passed = model.gains(weights) * model.band
+    contrasts = modes * (passed - (passed @ model.kept / model.freedom).astype("f4")[:, None])
+    return posterior, modes * passed, contrasts
+
+
 def find_components(model: GaussianModel, parcels: Parcels, noise: np.ndarray) -> Components:
     """`noise` holds the probability of each noise spectrum."""
     root = np.sqrt(parcels.sizes)[:, None]
@@ -91,11 +113,10 @@ def find_components(model: GaussianModel, parcels: Parcels, noise: np.ndarray) -
     for fold in (slice(first, None, _FOLDS) for first in range(_FOLDS)):
         others = np.linalg.eigh(gram - in_band[:, fold] @ in_band[:, fold].T)[1][:, ::-1]
         held_out[:, fold] = others.T @ courses[:, fold]
-    prior = model.log_prior(noise[None], ONGOING_PROBABILITY)
-    posterior, weights = model.posterior(modes, prior, held_out)
 
     # Shared noise may be slower than the rest. It is if the leading components say so together.
     likelihood = model.log_likelihood(model.misfit(held_out**2))
+    prior = model.log_prior(noise[None], ONGOING_PROBABILITY)
     alike, free = (log_total(likelihood + p) for p in (prior, model.usual_prior))
     differs = expit(np.sum((free - alike)[:_N_LEADING]) + np.log(_ODDS_OF_OTHER_NOISE))
     plausible = (1 - differs) * noise + differs / noise.size
@@ -111,6 +132,5 @@ def find_components(model: GaussianModel, parcels: Parcels, noise: np.ndarray) -
         finer + np.log(learnt / learnt.sum(axis=1, keepdims=True) * (differs + 1e-30) / 2)
     )
     log_factor = log_total(some) - np.maximum(log_total(none), other)
-    passed = model.gains(weights) * model.band
-    contrasts = modes * (passed - (passed @ model.kept / model.freedom).astype("f4")[:, None])
-    return Components(modes, axes / root, posterior, modes * passed, contrasts, log_factor)
+    filtered = _filtered(model, modes, held_out, noise)
+    return Components(modes, held_out, axes / root, *filtered, log_factor)

@@ -20,6 +20,8 @@ from neurodecon.solvers.adaptive.sampling.prior import (
     ar_spectrum,
 )
 from neurodecon.solvers.compiled import kernel
+from neurodecon.solvers.simd import SINGLES, largest, load, store, where_greater, zeros_for
+from neurodecon.solvers.simd_math import exp, log
 
 # The variance of the response over the noise's. A parcel's mean can be very clean.
 RATIOS = (0.25, 0.6, 1.5, 4.0, 10.0, 30.0, 100.0)
@@ -65,6 +67,35 @@ def normalised(log_weights: np.ndarray, axis: int = -1) -> np.ndarray:
     # The floor keeps denormal numbers, which are slow, out of the products.
     weights = np.exp(np.maximum(log_weights - log_weights.max(axis, keepdims=True), -30))
     return weights / weights.sum(axis, keepdims=True)
+
+
+@kernel
+def _weigh(
+    misfit: np.ndarray,
+    volume: np.ndarray,
+    freedom: float,
+    priors: np.ndarray,
+    which: np.ndarray,
+    weights: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    width = volume.size
+    for i in range(len(misfit)):
+        greatest = zeros_for(misfit) - np.inf
+        for step in range(0, width, SINGLES):
+            first = min(step, width - SINGLES)  # the last vector overlaps the one before
+            joint = load(volume, first) + load(priors, which[i] * width + first)
+            joint = joint - freedom / 2 * log(load(misfit, i * width + first))
+            store(weights, i * width + first, joint)
+            greatest = where_greater(joint, greatest, joint, greatest)
+        top, mass = np.float32(largest(greatest)), np.float32(0)
+        for h in range(np.uint64(width)):
+            weights[i, h] = exp(weights[i, h] - top)
+            mass += weights[i, h]
+        share = np.float32(1) / mass
+        for h in range(np.uint64(width)):
+            weights[i, h] *= share
+        totals[i] = top + log(mass)
 
 
 def log_total(log_weights: np.ndarray) -> np.ndarray:
@@ -133,6 +164,10 @@ class GaussianModel:
         self.kept = np.maximum(1 - np.sum(dct(nuisance, axis=0, norm="ortho") ** 2, axis=1), 0)
         self.freedom = float(self.kept.sum())
 
+        is_lost = (self.kept < 0.5 * np.median(self.kept)) & (angles > 0)
+        cosines = np.cos(np.outer(angles[is_lost], np.arange(n_scans) + 0.5))
+        self.lost = (cosines * np.sqrt(2 / n_scans)).astype(np.float32)  # to the high-pass filter
+
         self.noises, self.noise_prior, self.is_plain = _noises(tr, self.kept + 1e-9)
         self._summing, self._spreading = _bands(n_scans)
         shapes = ar_spectrum(np.exp(-tr / np.array(ONGOING_SECONDS)), self.cosine)
@@ -183,10 +218,26 @@ class GaussianModel:
     def misfit(self, power: np.ndarray) -> np.ndarray:
         """Per hypothesis, the noise's variance times `freedom`, from the squared modes."""
         floor = LEAST_NOISE_POWER * power.mean(axis=1, keepdims=True) + np.float32(1e-20)
-        return (power + floor) @ self._summing @ self._precision.T
+        return (power @ self._summing + floor * self._summing.sum(axis=0)) @ self._precision.T
 
     def log_likelihood(self, misfit: np.ndarray) -> np.ndarray:
         return self._volume - self.freedom / 2 * np.log(misfit)
+
+    def weigh(
+        self, misfit: np.ndarray, log_priors: np.ndarray, which: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The hypotheses' probabilities, and each series' log evidence.
+
+        `which` gives each series' row of `log_priors`, which is otherwise the first.
+        """
+        misfit, rows = (
+            np.asarray(misfit, np.float32),
+            np.zeros(len(misfit), int) if which is None else which,
+        )
+        weights, totals = np.empty_like(misfit), np.empty(len(misfit), np.float32)
+        priors = np.ascontiguousarray(log_priors, np.float32)
+        _weigh(misfit, self._volume, self.freedom, priors, rows, weights, totals)
+        return weights, totals
 
     def gains(self, weights: np.ndarray) -> np.ndarray:
         """Per mode, the activity's spectrum over the series', averaged over hypotheses."""
@@ -195,18 +246,26 @@ class GaussianModel:
     def precisions(self, weights: np.ndarray) -> np.ndarray:
         return weights @ self._precision @ self._spreading.T
 
+    def weighted_sums(self, power: np.ndarray) -> np.ndarray:
+        """(hypotheses, k): of (k, modes) values, weighted as `precisions` has it."""
+        return (self._precision @ (power @ self._spreading).T).astype(np.float32)
+
     def posterior(
-        self, modes: np.ndarray, log_prior: np.ndarray, judged_by: np.ndarray | None = None
+        self,
+        modes: np.ndarray,
+        log_priors: np.ndarray,
+        judged_by: np.ndarray | None = None,
+        which: np.ndarray | None = None,
     ) -> tuple[GaussianPosterior, np.ndarray]:
         """The posterior, and the hypotheses' weights, which `judged_by` sets if it is given."""
         misfit = self.misfit(np.square(modes if judged_by is None else judged_by))
-        weights = normalised(self.log_likelihood(misfit) + log_prior)
-        variances = weights * misfit / self.freedom
+        weights = self.weigh(misfit, log_priors, which)[0]
+        misfit *= weights
         filtered = idct(modes * self.gains(weights), norm="ortho")
         posterior = GaussianPosterior(
             correlate(filtered, self._mean_hrf, self._lead),
-            variances @ self._unresolved,
-            variances.sum(axis=1, keepdims=True),
+            misfit @ self._unresolved / self.freedom,
+            misfit.sum(axis=1, keepdims=True) / self.freedom,
             weights @ self._autocorrelation,
             weights[:, self.shape[1] :].sum(axis=1, keepdims=True),
         )

@@ -7,63 +7,96 @@ scan. A two-level prior of the same variance takes its place: one step of expect
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct, idct
+from numpy import float32, uint64
 
-from neurodecon.solvers.adaptive.gaussian import normalised
+from neurodecon.solvers.compiled import kernel
+from neurodecon.solvers.simd_math import exp, log
 
 # The share of the run that may be on. Each is as likely as the next.
-_DUTIES = np.array([0.1, 0.2, 0.35, 0.5, 0.7], np.float32)[:, None, None]
+DUTIES = np.array([0.1, 0.2, 0.35, 0.5, 0.7])
 # The heights' standard deviation over their mean, at which 1 in 160 would lie below rest.
-_SPREAD = 0.4
+SPREAD = 0.4
 # Readings of nearby scans share their errors. About one in this many seconds is independent.
-_SECONDS_PER_READING = 4.0
-_SUREST = np.float32(10)  # a scan counts e times less as rest for each tenth that it may be on
+SECONDS_PER_READING = 4.0
+_SUREST = float32(10)  # a scan counts e times less as rest for each tenth that it may be on
+_ONE, _ZERO = float32(1), float32(0)
 
 
 class Levels(NamedTuple):
-    """Both are (series, scans)."""
-
-    activity: np.ndarray  # never far below 0
-    on: np.ndarray  # the probability that a scan is not at rest
-
-    @property
-    def rest(self) -> np.ndarray:
-        """The mean activity where rest is surest. In a series that shows nothing, that is all."""
-        return np.vecdot(normalised(_SUREST * -self.on), self.activity)[:, None]
+    activity: np.ndarray  # (series, scans), never far below 0
+    on: np.ndarray  # likewise: the probability that a scan is not at rest
+    # (series, 1): the mean activity where rest is surest. In a blank series, that is all.
+    rest: np.ndarray
 
     def events(self, n_seen: int) -> np.ndarray:
         """The height of the first `n_seen` scans, where they are more likely on than not."""
-        events = (
-            (self.on > 0.5) * np.maximum(self.activity - self.rest, 0) / np.maximum(self.on, 0.5)
-        )
+        events = np.maximum(self.activity - self.rest, 0)
+        events *= self.on > 0.5
+        events /= np.maximum(self.on, 0.5)
         events[:, n_seen:] = 0
         return events
+
+
+@kernel
+def _read(
+    mean: np.ndarray, terms: np.ndarray, worth: float, room: np.ndarray, found: Levels
+) -> None:
+    """`terms` is (series, duties, 8), and `room` (2, scans). The duties are averaged on the way."""
+    n_scans = uint64(mean.shape[1])
+    for i in range(len(mean)):
+        greatest, mass = -np.inf, _ZERO
+        for duty in range(terms.shape[1]):
+            gain, shift, height, share, rest_base, rest_fall, on_base, on_fall = terms[i, duty]
+            evidence = _ZERO
+            for t in range(n_scans):
+                reading = mean[i, t] * gain + shift
+                excess = reading - height
+                at_rest = rest_base - rest_fall * reading * reading
+                when_on = on_base - on_fall * excess * excess
+                total = _ONE + exp(at_rest - when_on)
+                evidence += max(at_rest, when_on + log(total))
+                room[0, t] = _ONE / total
+                room[1, t] = (height + share * excess) / total
+            evidence *= worth
+            old, new = exp(greatest - evidence), exp(evidence - greatest)
+            old, new = (old, _ONE) if evidence > greatest else (_ONE, new)
+            greatest, mass = max(greatest, evidence), mass * old + new
+            new /= mass
+            for t in range(n_scans):
+                found.on[i, t] += new * (room[0, t] - found.on[i, t])
+                found.activity[i, t] += new * (room[1, t] - found.activity[i, t])
+        mass = level = _ZERO
+        for t in range(n_scans):
+            weight = exp(-_SUREST * found.on[i, t])
+            mass, level = mass + weight, level + weight * found.activity[i, t]
+        found.rest[i, 0] = level / mass
 
 
 def _step(mean: np.ndarray, variance: np.ndarray, tr: float) -> Levels:
     seen = np.maximum(np.vecdot(mean, mean)[:, None] / mean.shape[1], 1e-6 * variance + 1e-20)
     scale, error = np.sqrt(seen + variance), np.maximum(variance / seen, 1e-4)
-    height = 1 / np.sqrt(_DUTIES * (1 + _SPREAD**2) - _DUTIES**2)
-    reading = mean * (scale / seen) + _DUTIES * height  # in units of `scale`, from rest
-    spread = (_SPREAD * height) ** 2
-    at_rest = np.log((1 - _DUTIES) / np.sqrt(error)) - reading**2 * (0.5 / error)
-    reading -= height
-    when_on = np.log(_DUTIES / np.sqrt(error + spread)) - reading**2 * (0.5 / (error + spread))
-    odds = np.exp(np.clip(at_rest - when_on, -30, 30))
-    on = 1 / (1 + odds)
-    evidence = np.maximum(at_rest, when_on - np.log(on)).sum(axis=2, keepdims=True)
-    on *= normalised(evidence * min(tr / _SECONDS_PER_READING, 1), axis=0)
-    activity = (on * (height + reading * (spread / (spread + error)))).sum(axis=0)
-    return Levels(activity * scale, on.sum(axis=0))
+    # Readings are in units of `scale`, from rest.
+    height = 1 / np.sqrt(DUTIES * (1 + SPREAD**2) - DUTIES**2)
+    spread = (SPREAD * height) ** 2
+    terms = np.broadcast_arrays(
+        *(scale / seen, DUTIES * height, height, spread / (spread + error)),
+        *(np.log((1 - DUTIES) / np.sqrt(error)), 0.5 / error),
+        *(np.log(DUTIES / np.sqrt(error + spread)), 0.5 / (error + spread)),
+    )
+    found = Levels(*np.zeros((2, *mean.shape), float32), np.empty((len(mean), 1), float32))
+    room, worth = np.empty((2, mean.shape[1]), float32), float32(min(tr / SECONDS_PER_READING, 1))
+    _read(
+        np.ascontiguousarray(mean, float32), np.stack(terms, -1, dtype=float32), worth, room, found
+    )
+    for values in (found.activity, found.rest):
+        values *= scale
+    return found
 
 
-def two_levels(mean: np.ndarray, variance: np.ndarray, tr: float, kept: np.ndarray) -> Levels:
-    """`kept` says how much of each cosine mode the data still hold."""
+def two_levels(mean: np.ndarray, variance: np.ndarray, tr: float, lost: np.ndarray) -> Levels:
+    """`lost` holds orthonormal rows that span what the high-pass filter took."""
     levels = _step(mean, variance, tr)
-    lost = kept < 0.5 * np.median(kept)
-    lost[0] = False
-    if not lost.any():
+    if not lost.size:
         return levels
-    # Rest is flat, which tells what the high-pass filter took.
-    slow = idct(dct(levels.activity - mean, norm="ortho") * lost, norm="ortho")
-    return _step(mean + slow, variance, tr)
+    # Rest is flat, which tells what is missing.
+    return _step(mean + (levels.activity - mean) @ lost.T @ lost, variance, tr)

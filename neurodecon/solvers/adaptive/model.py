@@ -10,7 +10,7 @@ from neurodecon.bold_options import SparseOptions
 from neurodecon.errors import InputError
 from neurodecon.option_types import options_of
 from neurodecon.solvers.adaptive.gaussian import GaussianModel
-from neurodecon.solvers.adaptive.sampling.prior import Prior, build_prior, nuisance_factors
+from neurodecon.solvers.adaptive.sampling.prior import Prior, build_prior, nuisance_roots
 
 _RATE = options_of(SparseOptions)["false_positive_rate"]
 
@@ -36,7 +36,7 @@ class Model(NamedTuple):
     nuisance: np.ndarray  # (scans, k), orthonormal
     gaussian: GaussianModel
     prior: Prior
-    factors: np.ndarray  # see `nuisance_factors`
+    roots: np.ndarray  # see `nuisance_roots`
 
     def cleared(self, series: np.ndarray) -> np.ndarray:
         """(series, scans) without their nuisance."""
@@ -58,5 +58,5 @@ def build_model(hrf: np.ndarray, tr: float, nuisance: np.ndarray) -> Model:
 def _cached_model(samples: tuple[float, ...], tr: float, n_scans: int, basis: bytes) -> Model:
     hrf, nuisance = np.array(samples), np.frombuffer(basis).reshape(n_scans, -1)
     prior = build_prior(hrf, n_scans, tr)
-    factors = nuisance_factors(prior.backgrounds, nuisance)
-    return Model(tr, nuisance, GaussianModel(hrf, tr, nuisance), prior, factors)
+    roots = nuisance_roots(prior.backgrounds, nuisance)
+    return Model(tr, nuisance, GaussianModel(hrf, tr, nuisance), prior, roots)

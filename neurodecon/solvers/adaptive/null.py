@@ -16,7 +16,7 @@ from neurodecon.solvers.noise import ar_noise
 # At a short TR, noise with that autocorrelation looks most like the response if it is partly white
 # and partly as slow as this.
 _AUTOCORRELATION, _NOISE_SECONDS = 0.6, 4.0
-_SIMULATED_VALUES, _FEWEST_SERIES, _MOST_SERIES = 300_000, 400, 1000
+_SIMULATED_VALUES, _FEWEST_SERIES, _MOST_SERIES = 600_000, 800, 2000
 _MOST_HRFS = 4
 # So few series do not reach far into the tail. They set its scale, the mean of the top tenth of
 # scores, and the tail's shape is taken from larger simulations, on the safe side.

@@ -7,11 +7,13 @@ Gaussian noise a parcel's mean is Gaussian noise of the same spectrum, however w
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 from scipy.spatial import KDTree
 from scipy.special import expit, ndtri
 
 from neurodecon.solvers.adaptive.gaussian import GaussianModel
+from neurodecon.solvers.compiled import kernel
+from neurodecon.solvers.simd_math import exp, log
 
 _N_ADJACENT = 6  # the faces of a voxel, or the edges of a vertex
 _REACH = 1.5  # in radii from its seed, within which a series may join a parcel
@@ -31,6 +33,11 @@ class Adjacent(NamedTuple):
     worth: float  # how many independent series that mean is worth, which is fewer in smooth noise
 
 
+def _sums(labels: np.ndarray, weights: np.ndarray, n_parcels: int) -> csc_array:
+    """(parcels, series): adds up the weighted series of each."""
+    return csc_array((weights, labels, np.arange(labels.size + 1)), (n_parcels, labels.size))
+
+
 class Parcels(NamedTuple):
     labels: np.ndarray  # (series,): the parcel that suits each best
     membership: np.ndarray  # (series,): the probability that it shares its time course, if above ½
@@ -39,6 +46,7 @@ class Parcels(NamedTuple):
     excess: np.ndarray  # (modes,): at least 1; how far a typical series lies above that spectrum
     freedom: float  # how many modes the data hold
     adjacent: Adjacent
+    energies: np.ndarray  # (series,): the whitened sum of squares
 
     @property
     def sizes(self) -> np.ndarray:
@@ -47,23 +55,43 @@ class Parcels(NamedTuple):
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Per parcel, the mean of (series, k) values."""
-        shares = (self.labels == np.arange(len(self.modes))[:, None]) / self.sizes[:, None]
-        return shares @ values
+        return _sums(self.labels, 1 / self.sizes[self.labels], len(self.modes)) @ values
 
     def z_scores(self, modes: np.ndarray, templates: np.ndarray) -> np.ndarray:
-        """(series, templates): each series' correlation with each, in standard errors."""
+        """(series, templates): the correlation of the block's series with each."""
+        return self.standardised(modes @ (templates * self.whitening).T, self.energies, templates)
+
+    def standardised(
+        self, products: np.ndarray, energies: np.ndarray, templates: np.ndarray
+    ) -> np.ndarray:
+        """Whitened (series, templates) products as correlations, in standard errors."""
         weighted = templates * self.whitening
-        scale = np.outer(np.square(modes) @ self.whitening, np.vecdot(templates, weighted))
-        r = modes @ weighted.T / np.sqrt(np.maximum(scale, 1e-30))
+        r = products / np.sqrt(
+            np.maximum(np.outer(energies, np.vecdot(templates, weighted)), 1e-30)
+        )
         power = templates * weighted
         worth = self.freedom * power.sum(axis=1) / np.maximum(power @ self.excess, 1e-30)
         return r * np.sqrt(worth / np.maximum(1 - r * r, 1e-4))
 
-    def loadings(self, modes: np.ndarray, template: np.ndarray, course: np.ndarray) -> np.ndarray:
-        """(series, 1), on a noisy `course`, as they are where `template` says that it matters."""
-        instrument = template * self.whitening
-        scale = np.maximum(np.vecdot(course, instrument), 1e-20)
-        return (np.vecdot(modes, instrument) / scale)[:, None]
+    def loadings(self, modes: np.ndarray, templates: np.ndarray) -> np.ndarray:
+        """(series, 1), on their parcels' noisy courses, as they are where `templates` expect most."""
+        instruments = templates * self.whitening
+        instruments /= np.maximum(np.vecdot(self.modes, instruments), 1e-20)[:, None]
+        return np.take_along_axis(modes @ instruments.T, self.labels[:, None], axis=1)
+
+    def without_courses(self, modes: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+        """The series less their parcels' courses, at (series, 1) loadings."""
+        rest = self.modes[self.labels]
+        rest *= -loadings
+        rest += modes
+        return rest
+
+    def worth(self, modes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Per parcel, the shares of variance that it explains in the given series, added up."""
+        weighted, labels = self.modes * self.whitening, self.labels[rows]
+        scale = self.energies[rows] * np.vecdot(self.modes, weighted)[labels]
+        shares = np.vecdot(modes[rows], weighted[labels]) ** 2 / np.maximum(scale, 1e-30)
+        return np.bincount(labels, self.membership[rows] * shares, len(self.modes))
 
 
 class Evidence(NamedTuple):
@@ -80,19 +108,19 @@ class Evidence(NamedTuple):
 
 
 def regrown(
-    parcels: Parcels, modes: np.ndarray, which: np.ndarray, templates: np.ndarray, rival: np.ndarray
+    parcels: Parcels, modes: np.ndarray, which: np.ndarray, evidence: Evidence, rival: np.ndarray
 ) -> Parcels:
-    """Let the given parcels draw on every series that shows their response.
+    """Let the given parcels draw on every series that shows their response, by `evidence`.
 
     Events take little of the run, so they mark a region far better than correlations do, above
     all in smooth noise. The new time courses gain by that choice, and must not be tested.
     `rival` is each series' z-score for whatever other activity its parcel has.
     """
-    evidence = local_evidence(parcels.z_scores(modes, templates), parcels.adjacent)
     strength = np.abs(evidence.effect)
     best_known = np.maximum(strength.max(axis=1), rival)[:, None]
     shows = (evidence.together > _SHOWS) & (strength > _OF_THE_BEST * best_known)
-    weights = (shows * evidence.effect * expit(evidence.log_odds)).astype(np.float32)
+    weights = np.zeros_like(strength)
+    weights[shows] = evidence.effect[shows] * expit(evidence.log_odds[shows])
     courses, found = parcels.modes.copy(), weights.T @ modes
     found *= np.sign(np.vecdot(found, courses[which]))[:, None]
     spread = np.sqrt(np.mean(found**2, axis=1, keepdims=True))
@@ -107,18 +135,34 @@ def regrown(
     )
 
 
-def local_evidence(z: np.ndarray, adjacent: Adjacent) -> Evidence:
-    """From z-scores. An effect is that of the neighbours, give or take half of it and one unit."""
+@kernel
+def _weigh_evidence(z: np.ndarray, expected: np.ndarray, worth: float, found: Evidence) -> None:
+    """An effect is that of the neighbours, give or take half of it and one unit."""
+    one, half, scale = np.float32(1), np.float32(0.5), np.float32((1 + worth) ** -0.5)
+    for i in range(z.size):
+        own, theirs = z[i], expected[i]
+        spread = one + (half * theirs) * (half * theirs)
+        share = one / (one + spread)
+        # The neighbours' mean is itself a z-score, once scaled, and counts from about 3.
+        in_company = one / (one + exp(np.float32(4.5) - half * worth * theirs * theirs))
+        odds = np.float32(_ODDS_ALONE) + np.float32(_ODDS_IN_COMPANY) * in_company
+        misfit = (own - theirs) * (own - theirs) * share
+        found.log_odds[i] = half * (own * own - misfit + log(odds * odds * share))
+        found.effect[i] = effect = (theirs + spread * own) * share
+        sign = np.float32(effect > 0) - np.float32(effect < 0)
+        found.agreement[i] = sign * own
+        found.together[i] = sign * (own + worth * theirs) * scale
+
+
+def local_evidence(z: np.ndarray, adjacent: Adjacent, own: np.ndarray | None = None) -> Evidence:
+    """From (series, courses) z-scores; with `own`, for that one course of each series."""
     expected = adjacent.mean @ z
-    square = expected * expected
-    spread = 1 + square / 4
-    log_factor = (z * z - (z - expected) ** 2 / (1 + spread) - np.log1p(spread)) / 2
-    # The neighbours' mean is itself a z-score, once scaled, and counts from about 3.
-    in_company = expit((adjacent.worth * square - 9) / 2)
-    effect = (expected + spread * z) / (1 + spread)
-    log_odds = log_factor + np.log(_ODDS_ALONE + _ODDS_IN_COMPANY * in_company)
-    together = (z + adjacent.worth * expected) / (1 + adjacent.worth) ** 0.5
-    return Evidence(log_odds, effect, z * np.sign(effect), together * np.sign(effect))
+    if own is not None:
+        z, expected = (np.take_along_axis(x, own[:, None], axis=1) for x in (z, expected))
+    found = np.empty((len(Evidence._fields), z.size), np.float32)
+    given = (np.ascontiguousarray(x, np.float32).ravel() for x in (z, expected))
+    _weigh_evidence(*given, np.float32(adjacent.worth), Evidence(*found))
+    return Evidence(*found.reshape(len(found), *z.shape))
 
 
 def _seed_distances(coordinates: np.ndarray, radius: float) -> np.ndarray:
@@ -129,7 +173,7 @@ def _seed_distances(coordinates: np.ndarray, radius: float) -> np.ndarray:
     while nearest[seed] > radius:
         distances.append(np.sqrt(np.sum((axes - axes[:, seed, None]) ** 2, axis=0)))
         seed = np.argmax(np.minimum(nearest, distances[-1], out=nearest))
-    return np.transpose(distances)
+    return np.stack(distances, axis=1)
 
 
 def adjacency(coordinates: np.ndarray, count: int = _N_ADJACENT) -> csr_array:
@@ -141,7 +185,9 @@ def adjacency(coordinates: np.ndarray, count: int = _N_ADJACENT) -> csr_array:
 
 def _whitening(model: GaussianModel, modes: np.ndarray, adjacent: csr_array) -> np.ndarray:
     """From each series minus its neighbours, which holds little of their activity."""
-    power = np.square(modes - adjacent @ modes).mean(axis=0, keepdims=True)
+    apart = adjacent @ modes
+    apart -= modes
+    power = np.einsum("ij,ij->j", apart, apart)[None] / len(apart)
     best = np.argmax(model.log_likelihood(model.misfit(power)) + model.usual_prior)
     return (1 / model.noises[best % model.shape[1]]).astype(np.float32)
 
@@ -157,7 +203,7 @@ def _excess(model: GaussianModel, white: np.ndarray, whitening: np.ndarray) -> n
 def _merge_twins(centres: np.ndarray, weights: np.ndarray, within_reach: np.ndarray) -> None:
     """Unite, in place, the overlapping parcels that are each other's best match and much alike."""
     units = centres / np.sqrt(np.maximum(np.vecdot(centres, centres), 1e-20))[:, None]
-    overlap = np.abs(weights).T @ within_reach > 0
+    overlap = np.abs(weights).T @ within_reach.astype(np.float32) > 0
     alike = np.where(overlap & overlap.T, units @ units.T, 0)
     np.fill_diagonal(alike, 0)
     best = alike.argmax(axis=1)
@@ -180,16 +226,22 @@ def find_parcels(
     near = nearest @ white
     adjacent = Adjacent(nearest, 1 / max(float(np.median(np.vecdot(near, near))), 1 / _N_ADJACENT))
     within_reach, everyone = distances <= _REACH * radius, np.arange(len(modes))
-    weights = (distances == distances.min(axis=1, keepdims=True)).astype(np.float32)
+    labels, weights = distances.argmin(axis=1), np.zeros(distances.shape, np.float32)
+    weights[everyone, labels] = 1
     for turn in range(_ROUNDS):
-        centres = weights.T @ white
+        centres = _sums(labels, weights[everyone, labels], weights.shape[1]) @ white
         if 1 < turn < _ROUNDS - 1:
             _merge_twins(centres, weights, within_reach)
-        products = white @ centres.T
+        z, lengths_squared = white @ centres.T, np.vecdot(centres, centres)
         # A series is compared with its parcel as that would be without it.
-        others = np.vecdot(centres, centres) - weights * (2 * products - weights)
-        r = (products - weights) / np.sqrt(np.maximum(others, 1e-4 * weights**2 + 1e-20))
-        log_odds, effect, *_ = local_evidence(r * model.freedom**0.5, adjacent)
+        members, parcels = np.divmod(np.flatnonzero(weights), weights.shape[1])
+        weight, product = weights[members, parcels], z[members, parcels]
+        others = lengths_squared[parcels] - weight * (2 * product - weight)
+        z *= np.sqrt(model.freedom / np.maximum(lengths_squared, 1e-20))
+        z[members, parcels] = (product - weight) * np.sqrt(
+            model.freedom / np.maximum(others, 1e-4 * weight**2 + 1e-20)
+        )
+        log_odds, effect, *_ = local_evidence(z, adjacent)
         labels = np.where(within_reach, log_odds, -np.inf).argmax(axis=1)
         membership = expit(log_odds[everyone, labels])
         weights[:] = 0
@@ -206,4 +258,5 @@ def find_parcels(
         _excess(model, white, whitening),
         model.freedom,
         adjacent,
+        lengths[:, 0] ** 2,
     )

@@ -72,6 +72,8 @@ class Neighbourhood:
 
 
 def _rows_of(values: Any, rows: slice) -> Any:
+    if isinstance(values, Shared):
+        return Shared(*(_rows_of(x, rows) for x in values))._replace(own_priors=values.own_priors)
     if isinstance(values, tuple):
         return type(values)(*(_rows_of(part, rows) for part in values))
     return None if values is None else values[rows]

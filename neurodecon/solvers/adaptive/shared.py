@@ -25,6 +25,7 @@ _POOLED_SERIES = 16
 # and a factor on that of slow noise.
 _QUIET_PARCEL, _ACTIVE_PARCEL = (0.1, 3.0), (0.99, 0.1)
 _CONFIRMED = 0.9  # a probability, or a regrown parcel's sharpness, that leaves no doubt
+_UNCHANGED = 0.999  # a correlation with the course that was sampled
 _EXCEPTIONS = 0.02  # the share of series that are unlike their parcel
 _ACTIVE_SHARE = 1 / 3  # of its or its block's variance in active components makes a parcel active
 
@@ -33,7 +34,8 @@ class Shared(NamedTuple):
     """Per series, in its units."""
 
     remainder: np.ndarray  # modes: the series without what it shares, noise included
-    own_prior: np.ndarray  # over the hypotheses of `GaussianModel`, for that remainder
+    parcel: np.ndarray
+    own_priors: np.ndarray  # per parcel, over the hypotheses of `GaussianModel`, for that remainder
     gaussian: GaussianPosterior  # of its parcel's part
     chains: Chains  # likewise
     pattern: np.ndarray  # (series, scans): Gaussian activity by which it differs from its parcel
@@ -50,9 +52,9 @@ class _Unshared:
     """What a parcel's series hold beside its time course: noise, and activity of their own."""
 
     def __init__(self, model: GaussianModel, modes: np.ndarray, parcels: Parcels) -> None:
-        courses = parcels.modes[parcels.labels]
-        loadings = parcels.loadings(modes, courses, courses) * parcels.membership[:, None]
-        power = np.square(modes - loadings * courses)
+        loadings = parcels.loadings(modes, parcels.modes) * parcels.membership[:, None]
+        power = parcels.without_courses(modes, loadings)
+        power *= power
         power /= np.maximum(power.mean(axis=1, keepdims=True), 1e-20)
         worth = np.minimum(parcels.sizes - 1, _POOLED_SERIES)[:, None]
         self._likelihood = worth * model.log_likelihood(model.misfit(parcels.means(power)))
@@ -78,15 +80,24 @@ class _Unshared:
 
 
 def _event_pattern(
-    model: Model, remainder: np.ndarray, parcels: Parcels, chains: Chains, share: np.ndarray
+    model: Model,
+    remainder: np.ndarray,
+    needed: np.ndarray,
+    parcels: Parcels,
+    chains: Chains,
+    share: np.ndarray,
 ) -> np.ndarray:
-    """Move each series' own heights at its parcel's brief events out of `remainder`."""
+    """In the `needed` parcels, move each series' own heights of brief events out of `remainder`."""
     gaussian, pattern = model.gaussian, np.zeros_like(remainder)
-    for parcel in np.flatnonzero((chains.sharpness[:, 0] > 0.5) & chains.events.any(axis=1)):
+    sharp = np.flatnonzero((chains.sharpness[:, 0] > 0.5) & chains.events.any(axis=1))
+    sharp = np.intersect1d(sharp, needed)
+    onsets = np.flatnonzero(chains.events[sharp].any(axis=0))
+    impulses = (np.arange(pattern.shape[1]) == onsets[:, None]).astype(np.float32)
+    every = gaussian.transform(model.cleared(gaussian.respond(impulses)))
+    for parcel in sharp:
         rows = np.flatnonzero(parcels.labels == parcel)
         scans = np.flatnonzero(chains.events[parcel])
-        impulses = (np.arange(pattern.shape[1]) == scans[:, None]).astype(np.float32)
-        responses = gaussian.transform(model.cleared(gaussian.respond(impulses)))
+        responses = every[np.searchsorted(onsets, scans)]
         weighted = responses * parcels.whitening
         energies, axes = np.linalg.eigh(responses @ weighted.T)
         products = remainder[rows] @ weighted.T @ axes
@@ -104,7 +115,7 @@ def _parcel_surprise(
     model: Model, modes: np.ndarray, gaussian: GaussianPosterior, chains: Chains
 ) -> tuple[np.ndarray, np.ndarray]:
     """That of each parcel as a whole, and (2, parcels, scans) that of its rises and its falls."""
-    levels = two_levels(gaussian.activity, gaussian.variance, model.tr, model.gaussian.kept)
+    levels = two_levels(gaussian.activity, gaussian.variance, model.tr, model.gaussian.lost)
     whole, dense = surprise(model, modes, levels.events(model.prior.marks.n_onsets))
     separate = surprise(model, modes, chains.events)[1]
     rises, falls = separate * (chains.events > 0), separate * (chains.events < 0)
@@ -117,22 +128,22 @@ def _loadings(
     """Each series' loading on its parcel, drawn towards its neighbours' where it is uncertain."""
     labels, whitening = parcels.labels, parcels.whitening
     every = parcels.z_scores(modes, templates)
-    z, *evidence = (
-        np.take_along_axis(values, labels[:, None], axis=1)
-        for values in (every, *local_evidence(every, parcels.adjacent))
-    )
+    z = np.take_along_axis(every, labels[:, None], axis=1)
+    follows = local_evidence(every, parcels.adjacent, labels)
     # A little of the course itself keeps the loading defined where nothing is expected.
     templates = templates + np.float32(0.01) * parcels.modes
-    noise = np.square(modes) @ whitening[:, None] / (parcels.freedom + z * z)
+    noise = parcels.energies[:, None] / (parcels.freedom + z * z)
     per_noise = np.sqrt(np.square(templates) @ whitening)
     per_noise /= np.maximum(templates * parcels.modes @ whitening, 1e-20)
-    follows, error = Evidence(*evidence), np.sqrt(noise) * per_noise[labels, None]
-    loadings = parcels.loadings(modes, templates[labels], parcels.modes[labels])
-    return loadings + (follows.effect - z) * error, follows
+    error = np.sqrt(noise) * per_noise[labels, None]
+    return parcels.loadings(modes, templates) + (follows.effect - z) * error, follows
 
 
-def _sample(model: Model, modes: np.ndarray, settings: AdaptiveSettings) -> Chains:
-    return run_chains(model, model.cleared(idct(modes, norm="ortho")), modes, settings, PARCEL)
+def _sample(
+    model: Model, modes: np.ndarray, worth: np.ndarray, settings: AdaptiveSettings
+) -> Chains:
+    series = model.cleared(idct(modes, norm="ortho"))
+    return run_chains(model, series, modes, settings, PARCEL._replace(worth=worth))
 
 
 def _rival_scores(
@@ -147,24 +158,36 @@ def _rival_scores(
 
 
 def _second_round(
-    model: Model, modes: np.ndarray, parcels: Parcels, chains: Chains, settings: AdaptiveSettings
+    model: Model,
+    modes: np.ndarray,
+    rows: np.ndarray,
+    parcels: Parcels,
+    chains: Chains,
+    settings: AdaptiveSettings,
 ) -> tuple[Parcels, Chains]:
     """Regrow the parcels that hold brief events, and sample them again. Their scores stay."""
     # Falls may be the pauses of activity that is far more widespread.
     which = np.flatnonzero((chains.sharpness[:, 0] > 0.5) & (chains.events.sum(axis=1) > 0))
-    rival = _rival_scores(model.gaussian, modes, parcels, chains) if which.size else which
+    if not which.size:
+        return parcels, chains
+    rival = _rival_scores(model.gaussian, modes, parcels, chains)
+    responses = model.cleared(model.gaussian.respond(chains.activity[which]))
+    evidence = local_evidence(
+        parcels.z_scores(modes, model.gaussian.transform(responses)), parcels.adjacent
+    )
+    again, sampled = Chains(*map(np.copy, chains)), np.zeros_like(parcels.modes)
     while which.size:
-        responses = model.cleared(model.gaussian.respond(chains.activity[which]))
-        grown = regrown(parcels, modes, which, model.gaussian.transform(responses), rival)
-        again = _sample(model, grown.modes[which], settings)._replace(score=chains.score[which])
+        grown = regrown(parcels, modes, which, evidence, rival)
+        fresh = which[np.mean(grown.modes[which] * sampled[which], axis=1) < _UNCHANGED]
+        if fresh.size:
+            sampled[fresh], worth = grown.modes[fresh], grown.worth(modes, rows)[fresh]
+            again.replace(fresh, _sample(model, sampled[fresh], worth, settings))
         # More series may show that the events were only the peaks of other activity.
-        confirmed = again.sharpness[:, 0] > _CONFIRMED
+        confirmed = again.sharpness[which, 0] > _CONFIRMED
         if confirmed.all():
-            chains = Chains(*map(np.copy, chains))
-            for whole, part in zip(chains, again, strict=True):
-                whole[which] = part
-            return grown, chains
-        which = which[confirmed]
+            return grown, again._replace(score=chains.score)
+        again.replace(which[~confirmed], Chains(*(part[which[~confirmed]] for part in chains)))
+        which, evidence = which[confirmed], Evidence(*(part[:, confirmed] for part in evidence))
     return parcels, chains
 
 
@@ -175,10 +198,11 @@ def find_shared(
     gaussian, rate, tested_modes = model.gaussian, settings.false_positive_rate, parcels.modes
     # A doubtful parcel is either regrown or not, so that choice is kept from varying with the seed.
     drawing = replace(settings, seed=0)
-    tested = _sample(model, tested_modes, drawing)
-    parcels, chains = _second_round(model, modes, parcels, tested, drawing)
+    tested = _sample(model, tested_modes, parcels.worth(modes, rows), drawing)
+    parcels, chains = _second_round(model, modes, rows, parcels, tested, drawing)
     if settings != drawing:
-        chains = _sample(model, parcels.modes, settings)._replace(score=tested.score)
+        chains = _sample(model, parcels.modes, parcels.worth(modes, rows), settings)
+        chains = chains._replace(score=tested.score)
     labels, member = parcels.labels, parcels.membership[:, None]
     unshared = _Unshared(gaussian, modes, parcels)
     components = find_components(gaussian, parcels, unshared.noise(0.0))
@@ -188,17 +212,16 @@ def find_shared(
     presence = np.minimum(np.maximum(active, active.mean()) / _ACTIVE_SHARE, 1)
     if presence.mean() > 0.5:
         # Some of what passed for slow noise is activity. The test keeps its cautious noise.
-        bolder = find_components(gaussian, parcels, unshared.noise(presence))
-        components = bolder._replace(log_factor=components.log_factor)
+        components = components.refiltered(gaussian, unshared.noise(presence))
     smooth = components.of_parcels()
 
     estimate = smooth.activity + chains.probability * (chains.activity - smooth.activity)
     templates = gaussian.transform(model.cleared(gaussian.respond(estimate)))
     loadings, follows = _loadings(modes, parcels, templates)
-    remainder = modes - member * loadings * parcels.modes[labels]
+    remainder = parcels.without_courses(modes, member * loadings)
     holds = member * expit(follows.log_odds)
-    event_pattern = _event_pattern(model, remainder, parcels, chains, holds)
-    pattern = components.take_pattern(remainder, parcels, is_smooth)
+    event_pattern = _event_pattern(model, remainder, labels[rows], parcels, chains, holds)
+    pattern = components.take_pattern(remainder, rows, parcels, is_smooth)
 
     at, sampled = (
         labels[rows],
@@ -214,7 +237,8 @@ def find_shared(
     has_passed = (whole[:, None] > -np.log(rate / 2)) & (chains.sharpness < SHARP)
     return Shared(
         remainder=remainder[rows],
-        own_prior=unshared.log_prior(presence)[at],
+        parcel=at,
+        own_priors=unshared.log_prior(presence),
         gaussian=smooth.scaled(at, (member * loadings)[rows]),
         chains=sampled._replace(
             activity=sampled.activity * holds[rows],
@@ -223,7 +247,7 @@ def find_shared(
             sharpness=sampled.sharpness * (member[rows] > 0),
             noise_power=sampled.noise_power * member[rows] ** 2,
         ),
-        pattern=pattern[rows],
+        pattern=pattern,
         event_pattern=event_pattern[rows],
         follows_chains=takes_part,
         follows_smooth=components.followers(modes, parcels, is_smooth, rate)[rows]

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import log_ndtr
 
-from neurodecon.solvers.adaptive.gaussian import GaussianModel, log_total, normalised
+from neurodecon.solvers.adaptive.gaussian import GaussianModel
 from neurodecon.solvers.adaptive.model import Model
 from neurodecon.solvers.adaptive.sampling.prior import LEAST_NOISE_POWER, ar_spectrum
 
@@ -46,10 +46,19 @@ def noise_likelihoods(gaussian: GaussianModel, modes: np.ndarray) -> np.ndarray:
     return volumes - gaussian.freedom / 2 * np.log(power @ precisions)
 
 
+@lru_cache(maxsize=4)
+def _box_energies(gaussian: GaussianModel, longest: int) -> np.ndarray:
+    """(hypotheses, durations): a box's squared z-score, at a height and a misfit of 1."""
+    n_scans, boxes = gaussian.kept.size, np.arange(longest) < np.arange(longest + 1)[:, None]
+    responses = [np.convolve(box, gaussian.hrf) for box in boxes]
+    powers = np.abs(np.fft.rfft(responses, 4 * n_scans)[:, : 2 * n_scans : 2]) ** 2
+    return gaussian.weighted_sums(powers * gaussian.kept * gaussian.freedom / n_scans)
+
+
 def stretches(events: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The series, first scan and length of each run of non-zeros of one sign, in order."""
     signs = np.pad(np.sign(events).astype(np.int8), ((0, 0), (1, 1)))
-    series, scans = np.nonzero(signs[:, 1:] != signs[:, :-1])
+    series, scans = np.divmod(np.flatnonzero(signs[:, 1:] != signs[:, :-1]), signs.shape[1] - 1)
     begins = np.flatnonzero(signs[series, scans + 1])
     return series[begins], scans[begins], scans[begins + 1] - scans[begins]
 
@@ -66,25 +75,21 @@ def surprise(model: Model, modes: np.ndarray, events: np.ndarray) -> tuple[np.nd
     # The heights may have been shrunk.
     factor = np.vecdot(modes, response) / np.maximum(np.vecdot(response, response), 1e-20)
 
-    def log_joint(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        misfit = gaussian.misfit(values * values)
-        return gaussian.log_likelihood(misfit) + gaussian.usual_prior, misfit
-
-    joint, misfit = log_joint(modes - factor[:, None] * response)
-    weights = normalised(joint)
-    precision = gaussian.precisions(weights * gaussian.freedom / misfit) * gaussian.kept
-    longest = len(marks.responses) - 1
-    powers = np.abs(np.fft.rfft(marks.responses, 4 * n_scans)[:, : 2 * n_scans : 2]) ** 2
-    energy = (precision @ powers.T / n_scans)[series, np.minimum(lengths, longest)]
+    misfit = gaussian.misfit(np.square(modes - factor[:, None] * response))
+    weights, evidence = gaussian.weigh(misfit, gaussian.usual_prior)
+    weights /= misfit
+    longest = marks.longest
+    energy = (weights @ _box_energies(gaussian, longest))[series, np.minimum(lengths, longest)]
     z = np.maximum(factor[series], 0) * np.abs(heights) * np.sqrt(energy)
 
     # The events were chosen to fit, so each pays for its onset, its length and its height.
     counts = np.bincount(series, minlength=len(events))
     prices = 1 + np.log(n_scans / counts[series] * 2 * np.where(lengths > 1, longest, 1))
     prices += (1 + np.log1p(z * z)) / 2
-    with_events = log_total(joint) - np.bincount(series, prices, len(events))
+    with_events = evidence - np.bincount(series, prices, len(events))
     with_events -= 2 * np.log(counts + 2)
-    either = np.logaddexp(with_events, log_total(log_joint(modes)[0])) - np.log(2)
+    without = gaussian.weigh(gaussian.misfit(modes * modes), gaussian.usual_prior)[1]
+    either = np.logaddexp(with_events, without) - np.log(2)
     whole = either - noise_likelihoods(gaussian, modes).max(axis=1)
 
     single = -log_ndtr(-z) - np.log(2 * n_scans * longest)

@@ -85,11 +85,11 @@ def fit_chunk(
 ) -> Arrays:
     design = cached_design(hrf, len(nuisance), echo_times)
     found = deconvolve(design, tr, data, settings, threshold, nuisance, around, places, n_in_run)
-    own = {key: getattr(found, key) for key in (*_OWN_OUTPUTS, "noise", "surprise")}
+    own = {key: getattr(found, key) for key in (*_OWN_OUTPUTS, "surprise")}
     if echo_times:
         power = np.maximum(np.mean(data * data, axis=0), np.finfo(float).tiny)
         own |= {"s0": found.s0, "s0_share": np.minimum(np.mean(found.s0**2, axis=0) / power, 1)}
-    return describe_estimate(design, data, found.activity, nuisance) | own
+    return describe_estimate(design, data, found.activity, nuisance, found.noise) | own
 
 
 def _in_order(bold: Bold, hrfs: Hrfs, order: np.ndarray) -> tuple[Bold, Hrfs]:

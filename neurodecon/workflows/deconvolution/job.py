@@ -116,7 +116,11 @@ def estimate_outputs(acquisition: Acquisition, block: bool) -> list[str]:
 
 
 def describe_estimate(
-    design: Design, data: np.ndarray, coef: np.ndarray, nuisance: np.ndarray
+    design: Design,
+    data: np.ndarray,
+    coef: np.ndarray,
+    nuisance: np.ndarray,
+    noise: np.ndarray | None = None,
 ) -> Arrays:
     """One chunk's results for the solver's (scans, series) solution `coef`."""
     activity = design.activity(coef)
@@ -128,7 +132,7 @@ def describe_estimate(
     results = {
         "activity": activity,
         "fitted": fitted,
-        "noise": wavelet_noise(design.kept_last_echo(data)),
+        "noise": wavelet_noise(design.kept_last_echo(data)) if noise is None else noise,
         "r2": explained / np.maximum(np.einsum("tv,tv->v", data, data), np.finfo(float).tiny),
     }
     return results | ({"innovation": coef} if design.block else {})

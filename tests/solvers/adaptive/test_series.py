@@ -10,9 +10,12 @@ from scipy.linalg import toeplitz
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
 from neurodecon.solvers.adaptive.gaussian import RATIOS, GaussianModel, possible_hrfs
-from neurodecon.solvers.adaptive.sampling import events as moves
+from neurodecon.solvers.adaptive.sampling import events as steps
 from neurodecon.solvers.adaptive.sampling import prior as priors
+from neurodecon.solvers.adaptive.sampling import tally
 from neurodecon.solvers.adaptive.sampling.background import apply_precision
+from neurodecon.solvers.adaptive.sampling.draws import new_pools
+from neurodecon.solvers.adaptive.sampling.moves import move_events
 from neurodecon.solvers.nuisance import nuisance_basis
 
 TR, N_SCANS = 2.0, 120
@@ -51,12 +54,12 @@ def test_tables_match_dense_algebra(row, tolerance):
 
     response = Design(HRF, N_SCANS).matrix()
     gram = response.T @ precision @ response
-    assert_close(tables.energy[row], [gram[50:end, 50:end].sum() for end in range(50, 67)])
+    assert_close(tables.energy[row, :17], [gram[50:end, 50:end].sum() for end in range(50, 67)])
     centre = tables.overlap.shape[1] // 2
     assert_close(np.diff(tables.overlap[row])[centre - 21 : centre + 20], gram[50, 30:71])
     nuisance = nuisance_basis(N_SCANS, TR, 128, [series, np.eye(N_SCANS)[0]])
-    factor = priors.nuisance_factors(tables, nuisance)[row]
-    assert_close(factor @ factor.T, nuisance.T @ precision @ nuisance)
+    root = priors.nuisance_roots(tables, nuisance)[row]
+    assert_close(np.linalg.inv(root @ root.T), nuisance.T @ precision @ nuisance)
 
 
 def test_gaussian_posterior_matches_the_dense_average():
@@ -99,17 +102,17 @@ def test_gaussian_posterior_matches_the_dense_average():
 
 
 @njit
-def visit(events, marks, pools, overlap, band, log_counts, n_sweeps):
-    np.random.seed(0)
-    mean = np.zeros(marks.n_onsets)
+def visit(events, odds, marks, pools, rules, energy, sizes, sums, n_sweeps):
+    steps.fill_odds(odds, marks, energy, 1.0, sizes[0], sizes[1])
+    mean, room = np.zeros(marks.n_onsets), np.zeros(32, np.float32)
     for _ in range(n_sweeps):
         for sustained in range(2):
-            moves.toggle_events(
-                events, marks, pools, overlap, band, log_counts, sustained, False, False
-            )
-        moves.move_events(events, marks, pools, overlap, band, log_counts, True, False)
-        for t in np.flatnonzero(events.marks):
-            mean[t : t + marks.duration[events.marks[t]]] += events.heights[t] / n_sweeps
+            steps.toggle_events(events, odds, marks, pools, rules, sustained, False, False)
+        steps.list_events(events, marks.n_onsets)
+        move_events(events, odds, marks, pools, rules, room, True, sums, 1 / n_sweeps)
+        for t in range(marks.n_onsets):
+            for scan in range(t, t + marks.duration[int(events.marks[t])]):
+                mean[scan] += events.heights[t] / n_sweeps
     return mean
 
 
@@ -145,11 +148,13 @@ def test_event_moves_sample_the_enumerated_posterior():
             total += np.exp(log_weight)
             expected += np.exp(log_weight) * boxes @ heights
 
-    events = moves.new_events(marks, 11)
+    (events, odds), sums = steps.new_events(marks, 11), tally.new_tally(11)
     events.match[marks.margin : marks.margin + n] = match
-    moves.fill_odds(events.odds, marks, tables.energy[row], 1.0, typical, atypical)
-    pools = moves.draw_pools(tuple(marks.proposal), tuple(marks.kind))
-    found = visit(events, marks, pools, tables.overlap[row], prior.hrf.size, log_counts, 100_000)
+    pools = new_pools(marks.proposal, marks.kind)
+    rules = steps.Rules(tables.overlap[row], prior.hrf.size, log_counts.astype("f4"), False)
+    energy, sizes = tables.energy[row], np.array([typical, atypical])
+    found = visit(events, odds, marks, pools, rules, energy, sizes, sums, 100_000)
     assert expected.max() / total > 0.5
     # Sharing one offer among the scans moves the mean by up to 0.02, under 1% of the event.
     np.testing.assert_allclose(found, expected / total, atol=0.03)
+    np.testing.assert_allclose(sums.scans[tally.MEAN, 16 : 16 + n], expected / total, atol=0.03)

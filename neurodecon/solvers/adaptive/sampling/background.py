@@ -7,21 +7,28 @@ vectorise, because a signed index might count from the end.
 import numpy as np
 from numpy import uint64
 
+from neurodecon.solvers.adaptive.sampling.draws import LANE, NEVER, Pools, best_label, draw_place
 from neurodecon.solvers.adaptive.sampling.prior import LEAST_NOISE_POWER
 from neurodecon.solvers.compiled import inline
+from neurodecon.solvers.simd import SINGLES, at, load, put, store, total, where_greater, zeros_for
 
 
 @inline
 def slide(
-    taps: np.ndarray, n_taps: int, source: np.ndarray, at: int, out: np.ndarray, to: int, n: int
+    taps: np.ndarray, n_taps: int, source: np.ndarray, first: int, out: np.ndarray, to: int, n: int
 ) -> None:
-    """out[to + t] = Σ_j taps[j] source[at + t + j] for t < n; zeros pad taps to a multiple of 4."""
+    """out[to + t] = Σ_j taps[j] source[first + t + j] for t < n. Taps come in fours."""
     start = uint64(to)
     for t in range(uint64(n)):
         out[start + t] = 0
     for j in range(0, n_taps, 4):
         a, b, c, d = taps[j], taps[j + 1], taps[j + 2], taps[j + 3]
-        i, k, m, p = uint64(at + j), uint64(at + j + 1), uint64(at + j + 2), uint64(at + j + 3)
+        i, k, m, p = (
+            uint64(first + j),
+            uint64(first + j + 1),
+            uint64(first + j + 2),
+            uint64(first + j + 3),
+        )
         for t in range(uint64(n)):
             out[start + t] += (
                 a * source[i + t] + b * source[k + t] + c * source[m + t] + d * source[p + t]
@@ -56,78 +63,107 @@ def apply_precision(
 
 
 @inline
-def misfits(
-    taps_by_lag: np.ndarray, series: np.ndarray, margin: int, n_scans: int, out: np.ndarray
-) -> None:
-    """rᵀΣ⁻¹r under every background, from the lagged products of r mirrored at its ends."""
-    for row in range(out.size):
-        out[row] = 0
-    first, last = uint64(margin), margin + n_scans - 1
-    for lag in range(len(taps_by_lag)):
-        product, later = np.float32(0), uint64(margin + lag)
-        for t in range(uint64(n_scans)):
-            product += series[first + t] * series[later + t]
-        if lag:
-            product += product
-            for j in range(lag):
-                product += series[uint64(margin + j)] * series[uint64(margin + lag - 1 - j)]
-                product += series[uint64(last - j)] * series[uint64(last - lag + 1 + j)]
-        else:
-            product += np.float32(LEAST_NOISE_POWER * n_scans)
-        for row in range(out.size):
-            out[row] += product * taps_by_lag[lag, row]
+def _dot(left: np.ndarray, first: int, right: np.ndarray, start: int, n: int) -> float:
+    """Over n values, rounded up to two vectors."""
+    even = odd = zeros_for(left)
+    for t in range(0, n, 2 * SINGLES):
+        even = even + load(left, first + t) * load(right, start + t)
+        odd = odd + load(left, first + t + SINGLES) * load(right, start + t + SINGLES)
+    return total(even + odd)
 
 
 @inline
-def draw_background(misfit: np.ndarray, penalty: np.ndarray, jitter: np.ndarray) -> int:
+def _combine(
+    weights: np.ndarray, n_rows: int, rows: np.ndarray, factor: float, out: np.ndarray, to: int
+) -> None:
+    """Add `factor` times the weighted sum of the first rows, of a width of two vectors each."""
+    width = rows.shape[1]
+    for t in range(0, width, 2 * SINGLES):
+        even = odd = zeros_for(rows)
+        for row in range(n_rows):
+            even = even + at(weights, row) * load(rows, row * width + t)
+            odd = odd + at(weights, row) * load(rows, row * width + t + SINGLES)
+        store(out, to + t, load(out, to + t) + factor * even)
+        store(out, to + t + SINGLES, load(out, to + t + SINGLES) + factor * odd)
+
+
+@inline
+def misfits(
+    taps_by_lag: np.ndarray,
+    series: np.ndarray,
+    margin: int,
+    mirrored: np.ndarray,
+    products: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """rᵀΣ⁻¹r under every background, from the lagged products of r mirrored at its ends.
+
+    `mirrored` is room for two series.
+    """
+    n_lags, size = len(taps_by_lag), series.size
+    n_scans, first = size - 2 * margin, margin - n_lags & -SINGLES
+    for t in range(margin, size - margin, SINGLES):
+        store(mirrored, t, load(series, t))
+        store(mirrored, size + t, load(series, t))
+    # Products within the run count twice, and those across an end once.
+    for lag in range(n_lags):
+        put(mirrored, margin - 1 - lag, at(series, margin + lag) / 2)
+        put(mirrored, 2 * size - margin + lag, at(series, size - margin - 1 - lag) / 2)
+    for lag in range(n_lags):
+        put(
+            products,
+            lag,
+            2 * _dot(mirrored, first, mirrored, size + first + lag, size - margin - first),
+        )
+    put(products, 0, at(products, 0) / 2 + LEAST_NOISE_POWER * n_scans)
+    for row in range(0, out.size, SINGLES):
+        store(out, row, zeros_for(out))
+    _combine(products, n_lags, taps_by_lag, 1.0, out, 0)
+
+
+@inline
+def draw_background(misfit: np.ndarray, penalty: np.ndarray, jitter: np.ndarray, drawn: int) -> int:
     """Draw a row with probability ∝ (misfit × penalty)^(-n/2), by the Gumbel-max trick.
 
     `jitter` is a pool of exp(-2 g / n) for standard Gumbel g, which spares the logarithms.
     """
-    at = uint64(np.random.randint(jitter.size - misfit.size))
-    best, lowest = 0, np.float32(np.inf)
-    for row in range(misfit.size):
-        cost = misfit[row] * penalty[row] * jitter[at + uint64(row)]
-        if cost < lowest:
-            best, lowest = row, cost
-    return best
+    chosen = zeros_for(misfit)
+    lowest = chosen - NEVER
+    for row in range(0, penalty.size, SINGLES):
+        cost = load(misfit, row) * load(penalty, row) * load(jitter, drawn + row)
+        chosen = where_greater(lowest, cost, load(LANE, 0) + float(row), chosen)
+        lowest = where_greater(lowest, cost, cost, lowest)
+    return best_label(0.0 - lowest, chosen)
 
 
 @inline
 def draw_nuisance(
     regressors: np.ndarray,
-    factor: np.ndarray,
+    root: np.ndarray,
     noise: float,
     overshoot: float,
+    pools: Pools,
     weighted: np.ndarray,
     margin: int,
-    step: np.ndarray,
+    steps: np.ndarray,
     residual: np.ndarray,
 ) -> None:
     """Draw the coefficients of the (k, scans) regressors anew, given Σ⁻¹ residual.
 
-    Landing `overshoot` of the way beyond their mean leaves their distribution as it is (Adler's
-    over-relaxation), and lets them keep up with the events.
+    `root` times its transpose is their covariance at unit noise. Landing `overshoot` of the way
+    beyond their mean leaves their distribution as it is (Adler's over-relaxation), and lets them
+    keep up with the events.
     """
-    n_regressors, n_scans = regressors.shape
-    first = uint64(margin)
+    (n_regressors, n_scans), width = regressors.shape, root.shape[1]
     for i in range(n_regressors):
-        product = np.float32(0)
-        for t in range(uint64(n_scans)):
-            product += regressors[i, t] * weighted[first + t]
-        total = np.float64(product)
-        for j in range(i):
-            total -= factor[i, j] * step[j]
-        step[i] = total / factor[i, i]
+        put(steps, i, _dot(regressors, i * n_scans, weighted, margin, n_scans))
     spread = noise * np.sqrt(1 - overshoot**2)
+    for i in range(0, width, SINGLES):
+        store(steps, width + i, spread * load(pools.normal, draw_place(pools.state)))
+    _combine(steps, n_regressors, root, 1 + overshoot, steps, width)
     for i in range(n_regressors):
-        step[i] = (1 + overshoot) * step[i] + spread * np.random.standard_normal()
-    for i in range(n_regressors - 1, -1, -1):
-        change = step[i] / factor[i, i]
-        for j in range(i):
-            step[j] -= factor[i, j] * change
-        for t in range(uint64(n_scans)):
-            residual[first + t] -= np.float32(change) * regressors[i, t]
+        put(steps, i, _dot(root, i * width, steps, width, width))
+    _combine(steps, n_regressors, regressors, -1.0, residual, margin)
 
 
 @inline
@@ -135,13 +171,13 @@ def add_ongoing(
     match: np.ndarray, margin: int, before: int, decay: float, variance: float, out: np.ndarray
 ) -> None:
     """Add the ongoing activity's mean, K HᵀΣ⁻¹r. `match` is HᵀΣ⁻¹r from `before` scans ahead."""
-    n_scans, keep, scale = out.size, np.float32(decay), np.float32(variance)
+    n_scans, keep, scale = out.size - 2 * SINGLES, np.float32(decay), np.float32(variance)
     past = future = np.float32(0)
     for t in range(margin - before, margin):
         past = keep * past + match[t]
     for t in range(n_scans):
         back = n_scans - 1 - t
         past = keep * past + match[uint64(margin + t)]
-        out[t] += scale * past
-        out[uint64(back)] += scale * keep * future
+        out[uint64(SINGLES + t)] += scale * past
+        out[uint64(SINGLES + back)] += scale * keep * future
         future = keep * future + match[uint64(margin + back)]

@@ -1,15 +1,23 @@
-"""The sampler's steps that hold the background fixed: events are born, die, move and stretch.
+"""The sampler's events, their odds, and their births and deaths under a fixed background.
 
 With its height integrated out, an event whose scans sum to x in HᵀΣ⁻¹r, for the residual r without
-it, has the log odds (SLOPE x + OFFSET)² / 2 + BASE, plus a term for the count of its kind.
+it, has the log odds (slope x + offset)² / 2 + base, plus a term for the count of its kind.
+Scans are taken a vector at a time, so arrays over them or over marks are padded.
 """
 
-from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import uint64
+from numpy import float32
 
+from neurodecon.solvers.adaptive.sampling.draws import (
+    LANE,
+    NEVER,
+    POOL_SIZE,
+    Pools,
+    best_label,
+    draw_place,
+)
 from neurodecon.solvers.adaptive.sampling.prior import (
     NEGATIVE_PROBABILITY,
     TYPICAL_SIZES,
@@ -17,296 +25,317 @@ from neurodecon.solvers.adaptive.sampling.prior import (
     Marks,
 )
 from neurodecon.solvers.compiled import inline
+from neurodecon.solvers.simd import (
+    SINGLES,
+    aligned_zeros,
+    at,
+    greater_bits,
+    load,
+    lowest_bit,
+    put,
+    store,
+    where_greater,
+    without_lowest_bit,
+    zeros_for,
+)
+from neurodecon.solvers.simd_math import exp, log, sqrt
 
-# Columns of the table of odds, which has a row per mark. SPREAD is the height's posterior s.d.
-SLOPE, OFFSET, BASE, SPREAD, ENERGY = range(5)
-_LOG_SIZES = np.log(TYPICAL_SIZES)
-_LOG_NEGATIVE = np.log(NEGATIVE_PROBABILITY / (1 - NEGATIVE_PROBABILITY))
+_WORD = 4 * SINGLES  # the scans that are searched at once, a bit each
+_ROOT_HALF = np.float32(0.5**0.5)
 _FAR_GREATER_ODDS = 5.0  # in logarithms
-_POOL_SIZE = 1 << 15  # more than a run has scans
+# The typical sizes of either sign, padded to whole vectors with ones that cannot be drawn.
+_SIZES = np.resize(np.r_[TYPICAL_SIZES, -TYPICAL_SIZES], 4 * SINGLES).astype(np.float32)
+_SIZE_PRIOR = np.where(_SIZES < 0, np.log(NEGATIVE_PROBABILITY / (1 - NEGATIVE_PROBABILITY)), 0)
+_SIZE_PRIOR = np.where(np.arange(_SIZES.size) < 2 * TYPICAL_SIZES.size, _SIZE_PRIOR, NEVER)
+_SIZE_PRIOR, _LOG_SIZES = _SIZE_PRIOR.astype(np.float32), np.log(np.abs(_SIZES))
 
 
 class Events(NamedTuple):
     """A chain's events. At most one begins at a scan."""
 
-    marks: np.ndarray  # per scan; 0 where none begins
+    marks: np.ndarray  # per scan, as singles; 0 where none begins
+    sorts: np.ndarray  # per scan: 1 where a brief one begins, and -1 for a sustained one
     heights: np.ndarray  # per scan: the activity at each scan of the event that begins there
     counts: np.ndarray  # per kind
     onsets: np.ndarray  # the first `counts.sum()` say where they begin
     match: np.ndarray  # HᵀΣ⁻¹r, with margins
-    odds: np.ndarray
 
 
-class Pools(NamedTuple):
-    """Random numbers drawn ahead, of which a step reads a stretch from a random place."""
+class Odds(NamedTuple):
+    """Per mark."""
 
-    log_uniform: np.ndarray
-    gumbel: np.ndarray
-    normal: np.ndarray
-    offers: np.ndarray  # (2, size): brief and sustained marks
-
-
-@lru_cache(maxsize=4)
-def draw_pools(proposal: tuple[float, ...], kinds: tuple[int, ...]) -> Pools:
-    rng = np.random.default_rng(0)
-    quantiles = (np.arange(_POOL_SIZE) + 0.5) / _POOL_SIZE
-    shares = [np.where(np.array(kinds) % 2 == sustained, proposal, 0) for sustained in (0, 1)]
-    return Pools(
-        rng.permutation(np.log(quantiles)).astype(np.float32),
-        rng.permutation(-np.log(-np.log(quantiles))).astype(np.float32),
-        rng.standard_normal(_POOL_SIZE, np.float32),
-        np.array([np.searchsorted(np.cumsum(share), quantiles) for share in shares], np.int16),
-    )
+    slope: np.ndarray
+    offset: np.ndarray
+    base: np.ndarray
+    spread: np.ndarray  # the height's posterior standard deviation
+    energy: np.ndarray
 
 
-def new_events(tables: Marks, n_scans: int) -> Events:
-    return Events(
-        marks=np.zeros(tables.n_onsets, np.int16),
-        heights=np.zeros(tables.n_onsets),
+class Rules(NamedTuple):
+    """What holds for one sweep."""
+
+    overlap: np.ndarray  # the background's row of it
+    band: int  # the scans to either side beyond which events do not overlap
+    log_counts: np.ndarray  # (kind, count): the log of the count plus the rate's shape
+    positive: bool
+
+
+def new_events(tables: Marks, n_scans: int) -> tuple[Events, Odds]:
+    events = Events(
+        marks=aligned_zeros(n_scans + _WORD, np.float32),
+        sorts=aligned_zeros(n_scans + _WORD, np.float32),
+        heights=np.zeros(n_scans, np.float32),
         counts=np.zeros(4, np.int64),
         onsets=np.zeros(n_scans + 1, np.int64),
-        match=np.zeros(n_scans + 2 * tables.margin, np.float32),
-        odds=np.zeros((tables.kind.size, ENERGY + 1)),
+        match=aligned_zeros(n_scans + 2 * tables.margin, np.float32),
     )
+    return events, Odds(*np.zeros((len(Odds._fields), tables.kind.size + SINGLES), np.float32))
 
 
 @inline
-def count_events(events: Events) -> int:
-    return events.counts[0] + events.counts[1] + events.counts[2] + events.counts[3]
+def count_events(counts: np.ndarray) -> int:
+    return int(at(counts, 0) + at(counts, 1) + at(counts, 2) + at(counts, 3))
 
 
 @inline
-def clear_events(events: Events) -> None:
-    for t in range(events.marks.size):
-        events.marks[t] = 0
-    for kind in range(events.counts.size):
-        events.counts[kind] = 0
+def count_term(log_counts: np.ndarray, counts: np.ndarray, kind: int) -> Any:
+    return at(log_counts, kind * log_counts.shape[1] + at(counts, kind))
+
+
+@inline
+def place_event(events: Events, tables: Marks, onset: int, mark: int, height: float) -> None:
+    """Enter it in the books. Neither `match` nor `onsets` changes."""
+    kind = at(tables.kind, mark)
+    put(events.marks, onset, mark)
+    put(events.sorts, onset, 1 - 2 * (kind & 1))
+    put(events.heights, onset, height)
+    put(events.counts, kind, at(events.counts, kind) + 1)
+
+
+@inline
+def drop_event(events: Events, tables: Marks, onset: int) -> None:
+    """The reverse, which leaves its height."""
+    kind = at(tables.kind, int(at(events.marks, onset)))
+    put(events.marks, onset, 0)
+    put(events.sorts, onset, 0)
+    put(events.counts, kind, at(events.counts, kind) - 1)
 
 
 @inline
 def add_responses(events: Events, tables: Marks, sign: float, residual: np.ndarray) -> None:
-    n_scans = residual.size - 2 * tables.margin
-    for event in range(count_events(events)):
-        t = events.onsets[event]
-        duration, first = uint64(tables.duration[events.marks[t]]), uint64(tables.margin + t)
-        height = np.float32(sign * events.heights[t])
-        for i in range(uint64(min(tables.responses.shape[1], n_scans - t))):
-            residual[first + i] += height * tables.responses[duration, i]
+    width, end = tables.responses.shape[1], residual.size - tables.margin
+    for event in range(count_events(events.counts)):
+        t = at(events.onsets, event)
+        row, first = at(tables.duration, int(at(events.marks, t))) * width, tables.margin + t
+        height = sign * at(events.heights, t)
+        for i in range(0, min(width, end - first), SINGLES):
+            response = height * load(tables.responses, row + i)
+            store(residual, first + i, load(residual, first + i) + response)
+    store(residual, end, zeros_for(residual))
 
 
 @inline
 def fill_odds(
-    odds: np.ndarray,
+    odds: Odds,
     tables: Marks,
-    energy: np.ndarray,
+    energies: np.ndarray,
     noise_variance: float,
     typical: np.ndarray,
     atypical_spread: np.ndarray,
 ) -> None:
     """`typical` and `atypical_spread` are response peaks, for brief and for sustained events."""
-    n_durations, precision = energy.size, 1 / noise_variance
-    for mark in range(len(odds)):
-        if tables.proposal[mark] == 0:
-            odds[mark, BASE] = -np.inf
-            continue
-        atypical = mark >= n_durations
-        duration = mark - n_durations * atypical
-        sustained = int(duration > 1)
-        size = atypical_spread[sustained] if atypical else TYPICAL_SPREAD * typical[sustained]
-        spread = size / tables.peaks[duration]
+    precision = 1 / noise_variance
+    for atypical in range(2):
+        sizes, share = (atypical_spread, 1.0) if atypical else (typical, TYPICAL_SPREAD)
         centre = 0.0 if atypical else 1 / TYPICAL_SPREAD  # in spreads
-        narrowing = 1 / np.sqrt(1 + energy[duration] * precision * spread**2)
-        odds[mark, SPREAD] = narrowing * spread
-        odds[mark, SLOPE] = narrowing * spread * precision
-        odds[mark, OFFSET] = narrowing * centre
-        odds[mark, BASE] = tables.log_rate[mark] + np.log(np.float32(narrowing)) - 0.5 * centre**2
-        odds[mark, ENERGY] = energy[duration]
+        for length in range(1, tables.longest + 1, SINGLES):
+            mark, energy = length + atypical * (tables.longest + 1), load(energies, length)
+            size = where_greater(load(LANE, 0), 1.5 - length, at(sizes, 1), at(sizes, 0))
+            spread = share * size / load(tables.peaks, length)
+            narrowing = 1.0 / sqrt(1.0 + energy * precision * spread * spread)
+            store(odds.spread, mark, narrowing * spread)
+            store(odds.slope, mark, narrowing * spread * precision)
+            store(odds.offset, mark, narrowing * centre)
+            store(odds.base, mark, load(tables.log_rate, mark) + log(narrowing) - 0.5 * centre**2)
+            store(odds.energy, mark, energy)
 
 
 @inline
-def subtract_box(
-    match: np.ndarray, overlap: np.ndarray, band: int, at: int, duration: int, height: float
-) -> None:
-    """Take a box that begins at index `at` out of the residual."""
-    centre = overlap.size // 2
-    first, rise, fall = uint64(at - band), uint64(centre - band), uint64(centre - band - duration)
-    for i in range(uint64(2 * band + duration)):
-        match[first + i] -= np.float32(height) * (overlap[rise + i] - overlap[fall + i])
+def subtract_box(match: np.ndarray, rules: Rules, place: int, duration: int, height: float) -> None:
+    """Take a box that begins at index `place` out of the residual."""
+    overlap = rules.overlap
+    shift, first = overlap.size // 2 - place, (place - rules.band) & -(SINGLES // 2)
+    while first < place + rules.band + duration:
+        box = load(overlap, first + shift) - load(overlap, first + shift - duration)
+        store(match, first, load(match, first) - height * box)
+        first += SINGLES
 
 
 @inline
-def box_sum(match: np.ndarray, at: int, duration: int) -> float:
-    total = match[uint64(at)]
+def box_sums(match: np.ndarray, place: int, duration: int) -> Any:
+    """Of the boxes that begin at a vector's worth of places."""
+    sums = load(match, place)
     while duration > 1:
         duration -= 1
-        total += match[uint64(at + duration)]
+        sums = sums + load(match, place + duration)
+    return sums
+
+
+@inline
+def box_sum(match: np.ndarray, place: int, duration: int) -> Any:
+    total = at(match, place)
+    while duration > 1:
+        duration -= 1
+        total += at(match, place + duration)
     return total
 
 
 @inline
 def _is_flank(
-    match: np.ndarray, at: int, end: int, length: int, slope: np.float32, offset: np.float32
+    match: np.ndarray, place: int, end: int, length: int, slope: float, offset: float, z: float
 ) -> bool:
-    """Whether the same event has far greater odds at an index after `at`, up to `end`."""
-    total = box_sum(match, at, length)
-    bar = (slope * total + offset) ** 2 + 2 * _FAR_GREATER_ODDS
-    for t in range(at, end):
-        total += match[uint64(t + length)] - match[uint64(t)]
-        if (slope * total + offset) ** 2 > bar:
-            return True
-    return False
+    """Whether the same event has far greater odds at an index after `place`, up to `end`."""
+    found = 0
+    for first in range(place + 1, end + 1, SINGLES):
+        other = slope * box_sums(match, first, length) + offset
+        bits = greater_bits(other * other, z * z + 2 * _FAR_GREATER_ODDS)
+        found |= bits & greater_bits(float(end + 1 - first), load(LANE, 0))
+    return found != 0
+
+
+@inline
+def _word_above(values: np.ndarray, first: int, sign: float) -> int:
+    """A bit for each of a word's worth of values: whether it has the given sign."""
+    bits = 0
+    for part in range(0, _WORD, SINGLES):
+        bits |= greater_bits(sign * load(values, first + part), 0.0) << part
+    return bits
+
+
+@inline
+def list_events(events: Events, n_onsets: int) -> None:
+    """Bring `onsets` up to date."""
+    n_events = 0
+    for first in range(0, n_onsets, _WORD):
+        bits = _word_above(events.marks, first, 1.0)
+        while bits:
+            put(events.onsets, n_events, first + lowest_bit(bits))
+            bits, n_events = without_lowest_bit(bits), n_events + 1
+
+
+@inline
+def _births(
+    match: np.ndarray,
+    place: int,
+    length: int,
+    line: tuple[Any, Any, Any],
+    draws: np.ndarray,
+    drawn: int,
+) -> int:
+    """A bit for each of a word's worth of places: whether the offer would be taken there."""
+    slope, offset, bar = line
+    a = b = c = d = zeros_for(match)
+    for t in range(place, place + length):
+        a, b = a + load(match, t), b + load(match, t + SINGLES)
+        c, d = c + load(match, t + 2 * SINGLES), d + load(match, t + 3 * SINGLES)
+    a, b, c, d = slope * a + offset, slope * b + offset, slope * c + offset, slope * d + offset
+    return (
+        greater_bits(a * a - bar, load(draws, drawn))
+        | greater_bits(b * b - bar, load(draws, drawn + SINGLES)) << SINGLES
+        | greater_bits(c * c - bar, load(draws, drawn + 2 * SINGLES)) << 2 * SINGLES
+        | greater_bits(d * d - bar, load(draws, drawn + 3 * SINGLES)) << 3 * SINGLES
+    )
 
 
 @inline
 def toggle_events(
     events: Events,
+    odds: Odds,
     tables: Marks,
     pools: Pools,
-    overlap: np.ndarray,
-    band: int,
-    log_counts: np.ndarray,
+    rules: Rules,
     sustained: int,
-    positive: bool,
     warming: bool,
+    weighing: bool,
 ) -> float:
     """At each scan, offer the birth or the death of a brief, or of a sustained, event.
 
-    Returns Σ -log P(absent | all else) over the events that were there.
+    With `weighing`, returns Σ -log P(absent | all else) over the events that were there. The list
+    of onsets is stale afterwards.
 
     Empty scans are all offered one random mark. An exact chain would draw one per scan, at several
     times the cost. While `warming` up, an event is not born on the flank of a far better place: in
     a clean series a tangle of small ones would form there.
     """
-    marks, heights, counts, onsets, match, odds = events
-    n_onsets, margin = marks.size, tables.margin
-    at = np.random.randint(pools.log_uniform.size - n_onsets)
-    offer = np.int64(pools.offers[sustained, np.random.randint(pools.offers.shape[1])])
-    length, offered_kind = tables.duration[offer], tables.kind[offer]
-    slope, offset = np.float32(odds[offer, SLOPE]), np.float32(odds[offer, OFFSET])
-    support, n_events, t = 0.0, 0, 0
-    while True:
-        # Most scans are empty and stay so: skip them with as little work as possible.
-        base = odds[offer, BASE] - tables.log_proposal[offer]
-        bar = np.float32(-base - log_counts[offered_kind, counts[offered_kind]])
-        running = box_sum(match, margin + t, length)
-        while t < n_onsets and not marks[uint64(t)]:
-            z = slope * running + offset
-            if np.float32(0.5) * z * z > bar + pools.log_uniform[uint64(at + t)]:
-                break
-            running += match[uint64(margin + t + length)] - match[uint64(margin + t)]
-            t += 1
-        if t == n_onsets:
-            return support
-        mark = np.int64(marks[t])
-        if not mark:
-            height = odds[offer, SPREAD] * (slope * running + offset + pools.normal[at + t])
-            allowed = t + length <= n_onsets and (height > 0 or not positive)
-            if allowed and warming:
-                end = margin + min(t + 3 * tables.shift, n_onsets - length)
-                allowed = not _is_flank(match, margin + t, end, length, slope, offset)
-            if allowed:
-                subtract_box(match, overlap, band, margin + t, length, height)
-                marks[t], heights[t] = offer, height
-                counts[offered_kind] += 1
-        elif tables.kind[mark] & 1 == sustained:
-            duration, kind = tables.duration[mark], tables.kind[mark]
-            total = box_sum(match, margin + t, duration) + heights[t] * odds[mark, ENERGY]
-            log_odds = 0.5 * (odds[mark, SLOPE] * total + odds[mark, OFFSET]) ** 2
-            log_odds += odds[mark, BASE] + log_counts[kind, counts[kind] - 1]
-            support += log_odds if log_odds > 4 else np.log(1 + np.exp(np.float32(log_odds)))
-            if tables.log_proposal[mark] - log_odds > pools.log_uniform[at + t]:
-                subtract_box(match, overlap, band, margin + t, duration, -heights[t])
-                marks[t] = 0
-                counts[kind] -= 1
-        onsets[n_events] = t
-        n_events += marks[t] > 0
-        t += 1
-
-
-@inline
-def move_events(
-    events: Events,
-    tables: Marks,
-    pools: Pools,
-    overlap: np.ndarray,
-    band: int,
-    log_counts: np.ndarray,
-    stretch: bool,
-    positive: bool,
-) -> None:
-    """Draw each event's position and height; first, with `stretch`, its duration and kind."""
-    marks, heights, counts, onsets, match, odds = events
-    n_onsets, n_durations, margin = marks.size, tables.peaks.size, tables.margin
-    gumbel, shift = pools.gumbel, tables.shift
-    n_events = count_events(events)
-    for event in range(n_events):
-        # They are visited in the order of their onsets, which is fair only if none overtakes.
-        before = onsets[event - 1] if event else -1
-        after = onsets[event + 1] if event + 1 < n_events else n_onsets
-        old_onset = onset = onsets[event]
-        old_mark = mark = np.int64(marks[onset])
-        duration = tables.duration[mark]
-        subtract_box(match, overlap, band, margin + onset, duration, -heights[onset])
-        counts[tables.kind[mark]] -= 1
-        marks[onset] = 0
-        at = np.random.randint(gumbel.size - 2 * n_durations - shift)
-
-        # Its start, its middle (rounded either way) or its end stays put, as `lever` is 0, 1 or 2.
-        lever, rounding = ((at & 3) + 1) >> 1, at & 1
-        anchor = onset + ((lever * duration + rounding) >> 1)
-        best, total, previous = -np.inf, 0.0, n_onsets
-        for length in range(1, n_durations if stretch else 0):
-            start = anchor - ((lever * length + rounding) >> 1)
-            if start < 0 or start + length > n_onsets:
-                break
-            total += match[uint64(margin + (start if start < previous else start + length - 1))]
-            previous = start
-            for atypical in range(2):
-                option = uint64(length + atypical * n_durations)
-                kind = uint64(2 * atypical + (length > 1))
-                z = odds[option, SLOPE] * total + odds[option, OFFSET]
-                score = 0.5 * z * z + odds[option, BASE] + log_counts[kind, uint64(counts[kind])]
-                score += gumbel[uint64(at) + option]
-                if score > best and before < start < after:
-                    best, mark, onset, duration = score, np.int64(option), start, length
-
-        # The window is placed at random, so every position in it would be offered the same choice.
-        first = onset - np.int64(np.random.random() * shift)
-        best, best_z, total = -np.inf, 0.0, box_sum(match, margin + max(first, 0), duration)
-        for start in range(max(first, 0), min(first + shift, n_onsets - duration + 1)):
-            z = odds[mark, SLOPE] * total + odds[mark, OFFSET]
-            score = 0.5 * z * z + gumbel[uint64(at + 2 * n_durations + start - first)]
-            if score > best and before < start < after:
-                best, best_z, onset = score, z, start
-            total += match[uint64(margin + start + duration)] - match[uint64(margin + start)]
-
-        height = odds[mark, SPREAD] * (best_z + pools.normal[at])
-        if positive and height < 0:
-            onset, mark, height = old_onset, old_mark, heights[old_onset]
-        marks[onset], heights[onset], onsets[event] = mark, height, onset
-        counts[tables.kind[mark]] += 1
-        subtract_box(match, overlap, band, margin + onset, tables.duration[mark], height)
+    marks, sorts, heights, counts, _, match = events
+    margin, last, start = tables.margin, tables.n_onsets, draw_place(pools.state)
+    offer = int(at(pools.offers, sustained * POOL_SIZE + draw_place(pools.state)))
+    length, offered_kind = at(tables.duration, offer), at(tables.kind, offer)
+    slope, offset, sort = at(odds.slope, offer), at(odds.offset, offer), 1.0 - 2 * sustained
+    handicap = at(tables.log_proposal, offer) - at(odds.base, offer)
+    support, first, ahead = float32(0), 0, -1
+    while first < last:
+        drawn = (start + first) & (POOL_SIZE - 1)
+        bar = handicap - count_term(rules.log_counts, counts, offered_kind)
+        line = (_ROOT_HALF * slope, _ROOT_HALF * offset, bar)
+        stops = _births(match, margin + first, length, line, pools.log_uniform, drawn)
+        stops = (stops | _word_above(sorts, first, sort)) & ahead
+        change, t, duration = 0.0, 0, 0
+        while stops and not change:
+            bit = lowest_bit(stops)
+            t, ahead, stops = first + bit, -2 << bit, without_lowest_bit(stops)
+            if at(sorts, t) == sort:
+                mark, height = int(at(marks, t)), at(heights, t)
+                duration, kind = at(tables.duration, mark), at(tables.kind, mark)
+                total = box_sum(match, margin + t, duration) + height * at(odds.energy, mark)
+                z = at(odds.slope, mark) * total + at(odds.offset, mark)
+                log_odds = float32(0.5) * z * z + at(odds.base, mark)
+                log_odds += at(
+                    rules.log_counts, kind * rules.log_counts.shape[1] + at(counts, kind) - 1
+                )
+                if weighing:
+                    support += max(log_odds, log(float32(1) + exp(log_odds)))
+                if at(tables.log_proposal, mark) - log_odds > at(pools.log_uniform, drawn + bit):
+                    change = -height
+                    drop_event(events, tables, t)
+            elif not at(sorts, t) and t + length <= last:
+                z = slope * box_sum(match, margin + t, length) + offset
+                height = at(odds.spread, offer) * (z + at(pools.normal, drawn + bit))
+                allowed = height > 0 or not rules.positive
+                if allowed and warming:
+                    end = margin + min(t + 3 * tables.shift, last - length)
+                    allowed = not _is_flank(match, margin + t, end, length, slope, offset, z)
+                if allowed:
+                    change, duration = height, length
+                    place_event(events, tables, t, offer, height)
+        if change:  # the rest of the word is looked at anew
+            subtract_box(match, rules, margin + t, duration, change)
+        else:
+            first, ahead = first + _WORD, -1
+    return float(support)
 
 
 @inline
 def draw_typical(
-    events: Events, tables: Marks, gumbel: np.ndarray, kind: int, unit: float, positive: bool
+    events: Events, tables: Marks, pools: Pools, kind: int, unit: float, positive: bool
 ) -> float:
     """Draw the peak of a typical response, for brief (0) or sustained (1) events."""
     total = squares = 0.0
-    for event in range(count_events(events)):
-        onset = events.onsets[event]
-        if tables.kind[events.marks[onset]] == kind:
-            size = events.heights[onset] * tables.peaks[events.marks[onset]] / unit
+    for event in range(count_events(events.counts)):
+        onset = at(events.onsets, event)
+        mark = int(at(events.marks, onset))
+        if at(tables.kind, mark) == kind:
+            size = at(events.heights, onset) * at(tables.peaks, mark) / unit
             total, squares = total + size, squares + size * size
-    at = np.random.randint(gumbel.size - 2 * TYPICAL_SIZES.size)
-    best, chosen = -np.inf, 0.0
-    for i in range(TYPICAL_SIZES.size):
-        for side in range(2 - positive):
-            inverse = (1 - 2 * side) / TYPICAL_SIZES[i]
-            score = (total - 0.5 * squares * inverse) * inverse / TYPICAL_SPREAD**2
-            score += gumbel[at + 2 * i + side] - (events.counts[kind] + 1) * _LOG_SIZES[i]
-            score += _LOG_NEGATIVE if side else 0.0
-            if score > best:
-                best, chosen = score, (1 - 2 * side) * TYPICAL_SIZES[i]
-    return chosen * unit
+    drawn, count = draw_place(pools.state), at(events.counts, kind) + 1.0
+    chosen = zeros_for(_SIZES)
+    best = chosen + NEVER
+    for i in range(0, _SIZES.size, SINGLES):
+        inverse = 1.0 / load(_SIZES, i)
+        score = (total - 0.5 * squares * inverse) * inverse * TYPICAL_SPREAD**-2
+        score = score + load(pools.gumbel, drawn + i) - count * load(_LOG_SIZES, i)
+        score = where_greater(inverse, 0.0 if positive else NEVER, score, NEVER)
+        score = score + load(_SIZE_PRIOR, i)
+        chosen = where_greater(score, best, load(LANE, 0) + float(i), chosen)
+        best = where_greater(score, best, score, best)
+    return float(at(_SIZES, best_label(best, chosen))) * unit

@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurodecon.solvers.adaptive.sampling.draws import NEVER
+from neurodecon.solvers.simd import SINGLES
+
 # Noise is AR(1) plus white: (AR coefficient, white share of the variance, prior weight).
 PLAIN_NOISES = (
     (-0.2, 0.0, 0.3),
@@ -68,9 +71,14 @@ class Marks(NamedTuple):
     log_rate: np.ndarray  # (marks,): prior odds per scan, over the kind's count plus its shape
     proposal: np.ndarray  # (marks,): how often a pass over brief, or sustained, events offers it
     log_proposal: np.ndarray
+    # (4, durations): how far a box reaches back from its start, its middle (rounded either way) or
+    # its end, and the scan, counted from there, that it has beyond the next shorter box
+    reaches: np.ndarray
+    additions: np.ndarray
+    longest: int
     reference: int  # a usual duration of a sustained event
     n_onsets: int  # later scans have too little of their response inside the run
-    shift: int  # the scans within which an event is moved at once
+    shift: int  # the scans within which the responses to two events are much alike
     margin: int  # zeros around a series
 
 
@@ -84,6 +92,14 @@ class Prior(NamedTuple):
 def ar_spectrum(rho: np.ndarray, cosine: np.ndarray) -> np.ndarray:
     """A row per coefficient: AR(1) noise of unit variance, at frequencies given by their cosine."""
     return (1 - rho[:, None] ** 2) / (1 + rho[:, None] ** 2 - 2 * rho[:, None] * cosine)
+
+
+def whole_vectors(values: np.ndarray, count: int = 1) -> np.ndarray:
+    """Singles whose rows are padded with zeros to a multiple of `count` vectors."""
+    width = values.shape[-1]
+    padded = np.zeros((*values.shape[:-1], width + -width % (count * SINGLES)), np.float32)
+    padded[..., :width] = values
+    return padded
 
 
 def _autoregressions(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,6 +138,7 @@ def _backgrounds(hrf: np.ndarray, n_scans: int, tr: float, longest: int) -> Back
     tails = np.pad(filters, ((0, 0), (0, lags)))[:, 1 + np.add.outer(range(lags), range(lags))]
     gram = np.fft.irfft(precision * gain)
     running = np.cumsum(2 * gram[:, :longest], axis=1) - gram[:, :1]
+    overlap = np.cumsum(gram[:, np.arange(-band, band + 1)], axis=1)
     return Backgrounds(
         taps=np.fft.irfft(precision)[:, : lags + 1].astype(np.float32),
         corners=(tails @ tails).astype(np.float32),
@@ -133,8 +150,8 @@ def _backgrounds(hrf: np.ndarray, n_scans: int, tr: float, longest: int) -> Back
         decay=decay,
         variance=variance,
         unresolved=np.fft.irfft(activity * noise / spectrum)[:, 0].copy(),
-        overlap=np.cumsum(gram[:, np.arange(-band, band + 1)], axis=1).astype(np.float32, "C"),
-        energy=np.pad(np.cumsum(running, axis=1), ((0, 0), (1, 0))),
+        overlap=np.pad(overlap, ((0, 0), (SINGLES, SINGLES)), "edge").astype(np.float32, "C"),
+        energy=np.pad(np.cumsum(running, axis=1), ((0, 0), (1, SINGLES))).astype(np.float32, "C"),
     )
 
 
@@ -149,19 +166,25 @@ def _marks(hrf: np.ndarray, n_scans: int, tr: float) -> Marks:
     share = np.tile(np.where(durations == 1, 1.0, sustained / sustained.sum()), 2)
     kind = np.r_[durations > 1, 2 + (durations > 1)]
     rates = 1 / (n_onsets + RATE_SHAPES / (EVENTS_PER_SECOND * tr))
+    log_rate = np.log(share * rates[kind], where=share > 0, out=np.full(share.size, NEVER))
+    lengths = np.arange(longest + 1 + SINGLES)
+    reaches = np.array([0 * lengths, lengths // 2, (lengths + 1) // 2, lengths])
     return Marks(
-        responses=responses,
-        peaks=np.maximum(np.abs(responses).max(axis=1), 1e-6).astype(float),
+        responses=whole_vectors(responses),
+        peaks=np.maximum(np.pad(np.abs(responses).max(axis=1), (0, SINGLES)), np.float32(1e-6)),
         powers=np.square(responses, dtype=float).sum(axis=1) / n_scans,
         duration=np.tile(durations, 2),
         kind=kind,
-        log_rate=np.log(np.maximum(share * rates[kind], 1e-300)),
+        log_rate=np.pad(log_rate, (0, SINGLES)).astype(np.float32),
         proposal=share * _PROPOSAL_SHARES[kind],
-        log_proposal=np.log(np.maximum(share * _PROPOSAL_SHARES[kind], 1e-300)),
+        log_proposal=np.log(np.maximum(share * _PROPOSAL_SHARES[kind], 1e-30), dtype=np.float32),
+        reaches=np.where(lengths > longest, -NEVER, reaches).astype(np.float32),
+        additions=np.where(np.diff(reaches, prepend=0) > 0, -reaches, lengths - 1 - reaches),
+        longest=longest,
         reference=round(np.sqrt(shortest * longest)),
         n_onsets=n_onsets,
         shift=max(4, round(6 / tr)),
-        margin=hrf.size + _MOST_LAGS + longest + 4,
+        margin=SINGLES * ((hrf.size + _MOST_LAGS + longest) // SINGLES + 3),
     )
 
 
@@ -174,16 +197,16 @@ def build_prior(hrf: np.ndarray, n_scans: int, tr: float) -> Prior:
 def _cached_prior(samples: tuple[float, ...], n_scans: int, tr: float) -> Prior:
     hrf = np.array(samples)
     marks = _marks(hrf, n_scans, tr)
-    backgrounds = _backgrounds(hrf, n_scans, tr, marks.peaks.size - 1)
+    backgrounds = _backgrounds(hrf, n_scans, tr, marks.longest)
     return Prior(tr, hrf.astype(np.float32), backgrounds, marks)
 
 
-def nuisance_factors(backgrounds: Backgrounds, nuisance: np.ndarray) -> np.ndarray:
-    """Per background, the lower Cholesky factor of NᵀΣ⁻¹N for the (scans, k) regressors N."""
+def nuisance_roots(backgrounds: Backgrounds, nuisance: np.ndarray) -> np.ndarray:
+    """Per background, R with RRᵀ = (NᵀΣ⁻¹N)⁻¹, for the (scans, k) regressors N."""
     taps, lags = backgrounds.taps.astype(float), backgrounds.corners.shape[1]
     lagged = np.array([nuisance[lag:].T @ nuisance[: -lag or None] for lag in range(lags + 1)])
     lagged[1:] += lagged[1:].transpose(0, 2, 1)
     gram = np.tensordot(taps, lagged, 1)
     for end in (nuisance[:lags], nuisance[::-1][:lags].copy()):
         gram -= end.T @ (backgrounds.corners @ end)
-    return np.linalg.cholesky(gram)
+    return whole_vectors(np.linalg.inv(np.linalg.cholesky(gram)).mT, 2)

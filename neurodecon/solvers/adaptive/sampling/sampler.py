@@ -16,35 +16,38 @@ from neurodecon.solvers.adaptive.sampling.background import (
     misfits,
     slide,
 )
+from neurodecon.solvers.adaptive.sampling.draws import Pools, draw_place, new_pools, seed_places
 from neurodecon.solvers.adaptive.sampling.events import (
     Events,
-    Pools,
+    Odds,
+    Rules,
     add_responses,
-    clear_events,
-    draw_pools,
     draw_typical,
     fill_odds,
-    move_events,
+    list_events,
     new_events,
     toggle_events,
 )
+from neurodecon.solvers.adaptive.sampling.moves import move_events
 from neurodecon.solvers.adaptive.sampling.prior import (
     ATYPICAL_SIZE,
     RATE_SHAPES,
     Backgrounds,
     Marks,
     Prior,
+    whole_vectors,
 )
-from neurodecon.solvers.adaptive.sampling.start import largest_size, merge_events
+from neurodecon.solvers.adaptive.sampling.start import largest_sum, merge_events
 from neurodecon.solvers.adaptive.sampling.tally import (
     ONGOING,
     ROUNDS,
     SUPPORT,
-    SUSTAINED_SIZE,
+    Tally,
+    new_tally,
     tally_background,
-    tally_events,
 )
 from neurodecon.solvers.compiled import inline, kernel
+from neurodecon.solvers.simd import SINGLES, aligned_zeros, at, put
 
 # In the first rounds the noise is as the Gaussian posterior has it, there is no ongoing activity,
 # and events are made likelier. A chain loses events that it does not need far sooner than it finds
@@ -74,124 +77,130 @@ class Hints(NamedTuple):
     skew: np.ndarray  # as it counts for the score
 
 
-class _Model(NamedTuple):
+class _Background(NamedTuple):
+    """The tables and the room with which the background is drawn."""
+
     hrf: np.ndarray  # padded for `slide`
-    backgrounds: Backgrounds
-    marks: Marks
-    pools: Pools
-    jitter: np.ndarray  # these three are for `misfits` and `draw_background`
+    jitter: np.ndarray
     taps_by_lag: np.ndarray
     penalty: np.ndarray
-    log_counts: np.ndarray  # (eager, kind, count): the log of the count plus the rate's shape
     regressors: np.ndarray  # (k, scans)
-    factors: np.ndarray
-    positive: bool
-
-
-class _Buffers(NamedTuple):
+    roots: np.ndarray
     residual: np.ndarray  # the series without its events and nuisance, with margins
     weighted: np.ndarray  # Σ⁻¹ times that
-    taps: np.ndarray
+    mirrored: np.ndarray
     misfit: np.ndarray
-    step: np.ndarray
-    typical: np.ndarray  # the peak of a typical response, brief and sustained
+    spare: np.ndarray
+
+
+class _Sizes(NamedTuple):
+    """Each for brief and for sustained events."""
+
+    typical: np.ndarray  # the peak of a typical response
     atypical: np.ndarray  # the spread of the others' peaks
-    units: np.ndarray  # the same for one standard error
+    units: np.ndarray  # the peak for one standard error
 
 
 @inline
-def _redraw_background(
-    model: _Model, buffers: _Buffers, match: np.ndarray, turn: int, row: int, variance: float
-) -> tuple[int, float]:
-    """Draw the background's row, its noise variance and the nuisance; bring `match` up to date."""
-    backgrounds, margin, hrf = model.backgrounds, model.marks.margin, model.hrf
-    residual, weighted, misfit = buffers.residual, buffers.weighted, buffers.misfit
-    n_scans = residual.size - 2 * margin
-    if turn >= _QUIET_ROUNDS:
-        misfits(model.taps_by_lag, residual, margin, n_scans, misfit)
-        row = draw_background(misfit, model.penalty, model.jitter)
-        variance = misfit[row] / np.random.chisquare(n_scans)
-    taps, corner, lags = backgrounds.taps[row], backgrounds.corners[row], backgrounds.n_lags[row]
-    apply_precision(taps, corner, lags, residual, margin, buffers.taps, weighted)
-    noise, overshoot = np.sqrt(variance), _OVERSHOOT if turn else 0.0
-    factor, step = model.factors[row], buffers.step
-    draw_nuisance(model.regressors, factor, noise, overshoot, weighted, margin, step, residual)
-    apply_precision(taps, corner, lags, residual, margin, buffers.taps, weighted)
-    slide(hrf, hrf.size, weighted, margin - hrf.size, match, margin - hrf.size, n_scans + hrf.size)
-    return row, variance
+def _clear(values: np.ndarray) -> None:
+    for index in range(values.size):
+        put(values, index, 0)
 
 
 @inline
-def _redraw_sizes(
-    model: _Model,
-    buffers: _Buffers,
-    events: Events,
-    row: int,
-    variance: float,
-    turn: int,
-    sign: int,
-) -> None:
-    """Draw the typical sizes, and tabulate the odds of events under them."""
-    marks, energy = model.marks, model.backgrounds.energy[row]
-    typical, units = buffers.typical, buffers.units
-    for kind in range(2):
-        if turn == 0:
-            duration = marks.reference if kind else 1
-            units[kind] = marks.peaks[duration] * np.sqrt(variance / energy[duration])
-            largest = largest_size(events, marks, duration, energy[duration], sign)
-            size = max(_LEAST_FIRST_SIZE * units[kind], _FIRST_SHARE_OF_LARGEST * largest)
-            typical[kind] = sign * size
-            buffers.atypical[kind] = max(ATYPICAL_SIZE * units[kind], size)
-        elif turn >= _QUIET_ROUNDS:
-            gumbel, positive = model.pools.gumbel, model.positive
-            typical[kind] = draw_typical(events, marks, gumbel, kind, units[kind], positive)
-    fill_odds(events.odds, marks, energy, variance, typical, buffers.atypical)
-
-
-@inline
-def _sweep(
-    model: _Model, events: Events, row: int, eager: bool, thorough: bool, warming: bool
-) -> float:
-    """Draw the events once, and return the support for them.
-
-    Sustained events cost more to draw, so only a `thorough` sweep adds, drops or stretches them.
-    """
-    marks, pools, positive = model.marks, model.pools, model.positive
-    overlap, priors = model.backgrounds.overlap[row], model.log_counts[int(eager)]
-    band, support = model.hrf.size + model.backgrounds.n_lags[row] - 1, 0.0
-    for sustained in range(1 + thorough):
-        if sustained and warming:
-            merge_events(events, marks, overlap, band, model.log_counts[0], positive)
-        support += toggle_events(
-            events, marks, pools, overlap, band, priors, sustained, positive, warming
-        )
-    move_events(events, marks, pools, overlap, band, priors, thorough, positive)
-    return support
+def _chi_square(freedom: int, normal: float) -> float:
+    """From a normal draw, after Wilson and Hilferty."""
+    variance = 2 / (9 * freedom)
+    root = max(1 - variance + normal * np.sqrt(variance), 0.1)
+    return float(freedom * root * root * root)
 
 
 @kernel
 def _run_chains(
-    model: _Model,
-    buffers: _Buffers,
+    backgrounds: Backgrounds,
+    marks: Marks,
+    pools: Pools,
+    own: _Background,
+    sizes: _Sizes,
     events: Events,
+    odds: Odds,
+    tally: Tally,
+    log_counts: np.ndarray,
+    positive: bool,
     data: np.ndarray,
     seeds: np.ndarray,
     hints: Hints,
     scans: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    backgrounds, marks = model.backgrounds, model.marks
+    n_scans, margin, hrf, total = data.shape[1], marks.margin, own.hrf, tally.totals
+    residual, weighted, match = own.residual, own.weighted, events.match
     for series in range(len(data)):
-        np.random.seed(seeds[series])
-        for t in range(data.shape[1]):
-            buffers.residual[uint64(marks.margin + t)] = data[series, t]
-        clear_events(events)
-        row, variance = hints.noise_row[series], hints.noise_power[series]
-        sums, total = scans[series], totals[series]
+        seed_places(pools.state, seeds[series])
+        for t in range(n_scans):
+            put(residual, margin + t, at(data, series * n_scans + t))
+        _clear(events.marks)
+        _clear(events.sorts)
+        _clear(events.counts)
+        _clear(tally.scans)
+        _clear(total)
+        row, variance, sign = hints.noise_row[series], hints.noise_power[series], hints.sign[series]
         warm_up, lowest, doubtful = _WARM_UP_ROUNDS, np.inf, False
         for turn in range(_LONGEST_WARM_UP + _DOUBTFUL_ROUNDS):
-            row, variance = _redraw_background(model, buffers, events.match, turn, row, variance)
-            _redraw_sizes(model, buffers, events, row, variance, turn, hints.sign[series])
+            if turn >= _QUIET_ROUNDS:
+                misfits(own.taps_by_lag, residual, margin, own.mirrored, own.spare, own.misfit)
+                row = draw_background(own.misfit, own.penalty, own.jitter, draw_place(pools.state))
+                variance = at(own.misfit, row) / _chi_square(
+                    n_scans, at(pools.normal, draw_place(pools.state))
+                )
+            taps, corner, lags = (
+                backgrounds.taps[row],
+                backgrounds.corners[row],
+                backgrounds.n_lags[row],
+            )
+            for step in range(2):
+                apply_precision(taps, corner, lags, residual, margin, own.spare, weighted)
+                if step == 0:
+                    noise, overshoot = np.sqrt(variance), _OVERSHOOT if turn else 0.0
+                    draw_nuisance(
+                        own.regressors,
+                        own.roots[row],
+                        noise,
+                        overshoot,
+                        pools,
+                        weighted,
+                        margin,
+                        own.spare,
+                        residual,
+                    )
+            slide(
+                hrf,
+                hrf.size,
+                weighted,
+                margin - hrf.size,
+                match,
+                margin - hrf.size,
+                n_scans + hrf.size,
+            )
+
+            energy = backgrounds.energy[row]
+            typical, units = sizes.typical, sizes.units
+            for kind in range(2):
+                if turn == 0:
+                    duration = marks.reference if kind else 1
+                    units[kind] = marks.peaks[duration] * np.sqrt(variance / energy[duration])
+                    largest = (
+                        largest_sum(match, marks, duration, sign)
+                        / energy[duration]
+                        * marks.peaks[duration]
+                    )
+                    size = max(_LEAST_FIRST_SIZE * units[kind], _FIRST_SHARE_OF_LARGEST * largest)
+                    typical[kind] = sign * size
+                    sizes.atypical[kind] = max(ATYPICAL_SIZE * units[kind], size)
+                elif turn >= _QUIET_ROUNDS:
+                    typical[kind] = draw_typical(events, marks, pools, kind, units[kind], positive)
+            fill_odds(odds, marks, energy, variance, typical, sizes.atypical)
+
             power = variance * (1 + backgrounds.ratio[row])
             if _QUIET_ROUNDS <= turn <= warm_up and power < _STILL_FALLING * lowest:
                 warm_up, lowest = min(turn + 3, _LONGEST_WARM_UP), power
@@ -200,17 +209,29 @@ def _run_chains(
                 tally_background(backgrounds, row, variance, total)
             if kept and backgrounds.ratio[row] > 0:
                 decay, scale = backgrounds.decay[row], backgrounds.variance[row]
-                add_ongoing(events.match, marks.margin, model.hrf.size, decay, scale, sums[ONGOING])
+                add_ongoing(match, margin, hrf.size, decay, scale, tally.scans[ONGOING])
 
             n_sweeps = _DOUBTFUL_SWEEPS if doubtful else _SWEEPS
-            add_responses(events, marks, 1.0, buffers.residual)
+            overlap, band = backgrounds.overlap[row], hrf.size + lags - 1
+            usual = Rules(overlap, band, log_counts[0], positive)
+            rules = Rules(overlap, band, log_counts[int(turn < _EAGER_ROUNDS)], positive)
+            add_responses(events, marks, 1.0, residual)
             for sweep in range(n_sweeps):
+                # Sustained events cost more to draw, so few sweeps add, drop or stretch them.
                 thorough = sweep == 0 or sweep == n_sweeps // 2
-                support = _sweep(model, events, row, turn < _EAGER_ROUNDS, thorough, not kept)
-                if kept:
-                    total[SUPPORT] += thorough * support / 2
-                    tally_events(events, marks, backgrounds.overlap[row], 1 / n_sweeps, sums, total)
-            add_responses(events, marks, -1.0, buffers.residual)
+                for sustained in range(1 + thorough):
+                    if sustained and not kept:
+                        list_events(events, marks.n_onsets)
+                        merge_events(events, odds, marks, usual)
+                    support = toggle_events(
+                        events, odds, marks, pools, rules, sustained, not kept, kept and thorough
+                    )
+                    total[SUPPORT] += support / 2
+                list_events(events, marks.n_onsets)
+                move_events(
+                    events, odds, marks, pools, rules, own.spare, thorough, tally, kept / n_sweeps
+                )
+            add_responses(events, marks, -1.0, residual)
 
             if kept:
                 support = total[SUPPORT] / total[ROUNDS]
@@ -219,41 +240,52 @@ def _run_chains(
                 needed = _ROUNDS if score > _LOW_SCORE else _FEW_ROUNDS
                 if total[ROUNDS] >= (_DOUBTFUL_ROUNDS if doubtful else needed):
                     break
+        share = np.float32(1 / total[ROUNDS])
+        for row in range(len(scans)):
+            for t in range(uint64(n_scans)):
+                scans[row, series, t] = share * tally.scans[row, uint64(SINGLES) + t]
+        for row in range(len(totals)):
+            totals[row, series, 0] = share * total[row]
 
 
 class Sampler:
     """Runs chains, on one thread, for a prior and an orthonormal (scans, k) nuisance."""
 
     def __init__(
-        self, prior: Prior, nuisance: np.ndarray, factors: np.ndarray, positive: bool = False
+        self, prior: Prior, nuisance: np.ndarray, roots: np.ndarray, positive: bool = False
     ) -> None:
         backgrounds, marks, n_scans = prior.backgrounds, prior.marks, len(nuisance)
-        pools = draw_pools(tuple(marks.proposal), tuple(marks.kind))
+        pools, (events, odds) = new_pools(marks.proposal, marks.kind), new_events(marks, n_scans)
         penalty = np.exp((backgrounds.log_determinant - 2 * backgrounds.log_prior) / n_scans)
         shapes = np.array([RATE_SHAPES, RATE_SHAPES + _EAGER_COUNTS])
-        self._model = _Model(
+        taps_by_lag, size = whole_vectors(backgrounds.taps.T, 2), events.match.size
+        background = _Background(
             hrf=np.pad(prior.hrf, (0, -prior.hrf.size % 4)),
-            backgrounds=backgrounds,
-            marks=marks,
-            pools=pools,
             jitter=np.exp(pools.gumbel * np.float32(-2 / n_scans)),
-            taps_by_lag=np.ascontiguousarray(backgrounds.taps.T),
+            taps_by_lag=taps_by_lag,
             penalty=penalty.astype(np.float32),
-            log_counts=np.log(shapes[..., None] + np.arange(n_scans + 1)),
-            regressors=np.ascontiguousarray(nuisance.T, np.float32),
-            factors=factors,
-            positive=bool(positive),
+            regressors=whole_vectors(nuisance.T, 2),
+            roots=roots,
+            residual=aligned_zeros(size, np.float32),
+            weighted=aligned_zeros(size, np.float32),
+            mirrored=aligned_zeros(2 * size, np.float32),
+            misfit=aligned_zeros(taps_by_lag.shape[1], np.float32),
+            spare=aligned_zeros(2 * max(roots.shape[2], marks.margin), np.float32),
         )
-        self._events = new_events(marks, n_scans)
-        self._buffers = _Buffers(
-            residual=np.zeros_like(self._events.match),
-            weighted=np.zeros_like(self._events.match),
-            taps=np.zeros(2 * backgrounds.taps.shape[1] + 4, np.float32),
-            misfit=np.zeros(penalty.size, np.float32),
-            step=np.zeros(nuisance.shape[1]),
-            typical=np.zeros(2),
-            atypical=np.zeros(2),
-            units=np.zeros(2),
+        self._tally = new_tally(n_scans)
+        log_counts = np.log(shapes[..., None] + np.arange(n_scans + 1), dtype=np.float32)
+        sizes = _Sizes(*np.zeros((3, 2)))
+        self._arguments = (
+            backgrounds,
+            marks,
+            pools,
+            background,
+            sizes,
+            events,
+            odds,
+            self._tally,
+            log_counts,
+            bool(positive),
         )
 
     def means(
@@ -263,8 +295,7 @@ class Sampler:
 
         Returns those per scan, (rows, series, scans), and those per series, (rows, series, 1).
         """
-        scans = np.zeros((len(data), SUSTAINED_SIZE + 1, data.shape[1]), np.float32)
-        totals = np.zeros((len(data), ROUNDS + 1))
-        _run_chains(self._model, self._buffers, self._events, data, seeds, hints, scans, totals)
-        sums = totals.T[..., None].astype(np.float32)
-        return scans.swapaxes(0, 1) / sums[ROUNDS], sums / sums[ROUNDS]
+        scans = np.empty((len(self._tally.scans), *data.shape), np.float32)
+        totals = np.empty((ROUNDS + 1, len(data), 1), np.float32)
+        _run_chains(*self._arguments, np.ascontiguousarray(data), seeds, hints, scans, totals)
+        return scans, totals
