@@ -132,7 +132,9 @@ class AdaptiveDeconvolution(Deconvolution):
         space = self._space(n_series)
         with single_threaded_blas():
             n_tests = 2 if space.n_placed else 1
-            threshold = score_threshold([hrf], design.n_scans, self.tr, settings, nuisance, n_tests)
+            threshold = score_threshold(
+                [hrf], design.n_scans, self.tr, settings, nuisance, n_tests, self.n_jobs
+            )
         series, maps = np.empty((3, design.n_scans, n_series)), np.empty((3, n_series))
         fitted = np.empty(data.shape)
         s0 = np.empty((design.n_scans * (design.echo_gains.size > 1), n_series))

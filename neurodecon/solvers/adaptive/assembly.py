@@ -75,7 +75,8 @@ class Assembly:
         priors, which = (
             (gaussian.usual_prior, None) if shared is None else (shared.own_priors, shared.parcel)
         )
-        known = gaussian.posterior(self._own_modes, priors, which=which)
+        self._misfit = gaussian.misfit(np.square(self._own_modes))
+        known = gaussian.posterior(self._own_modes, priors, self._misfit, which)
         remainder = model.cleared(idct(self._own_modes, norm="ortho"))
         effort, beside = ALONE, 0.0
         if shared is not None:
@@ -120,6 +121,9 @@ class Assembly:
         sparsity = np.max([part.chains.sparsity for part in self.parts], axis=0)
         return np.sqrt(power), lagged / np.maximum(power, 1e-30), sparsity
 
+    def _surprise(self, rows: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return surprise(self._model, self._own_modes[rows], events[rows], self._misfit[rows])
+
     def events(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:
         """The events, and their surprise. Chains count if their score passes `threshold`."""
         shared, own, rate = self._shared, self.own.chains, self._settings.false_positive_rate
@@ -127,13 +131,13 @@ class Assembly:
         surprises, is_dense = np.zeros_like(events), np.zeros(own.score.shape, bool)
         found = np.count_nonzero(events, axis=1, keepdims=True) > 0
         rows = np.flatnonzero(found)
-        surprises[rows] = surprise(self._model, self._own_modes[rows], events[rows])[1]
+        surprises[rows] = self._surprise(rows, events)[1]
         if shared is None:
             rows = (self.own.gaussian.probability > _WORTH_TESTING) & ~(
                 found & (own.explained > 0.5)
             )
             rows = np.flatnonzero(rows)
-            whole, dense = surprise(self._model, self._own_modes[rows], self._stretches[rows])
+            whole, dense = self._surprise(rows, self._stretches)
             passed = whole > -np.log(rate)
             is_dense[rows[passed]], events[rows[passed]] = True, 0
             surprises[rows[passed]] = dense[passed]

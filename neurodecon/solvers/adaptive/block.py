@@ -4,10 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
+from neurodecon.parallel import blocks
 from neurodecon.solvers.adaptive.model import Model
 from neurodecon.solvers.adaptive.parcels import Parcels, adjacency, find_parcels
 from neurodecon.solvers.echoes import combine_echoes
+from neurodecon.solvers.whitening import project_out
 
+_SERIES_AT_ONCE = 128  # which stay in the cache while they are turned
 _S0_NEIGHBOURS = 26  # the voxels that touch one
 
 
@@ -28,14 +31,18 @@ class Block:
     ) -> None:
         self._model, self.coordinates, self._radius = model, coordinates, radius
         given = data.reshape(gains.size, len(model.nuisance), -1)
-        peak = np.maximum(np.abs(given).max(axis=(0, 1)), np.finfo(float).tiny)
-        cleared = model.cleared((given / peak).transpose(0, 2, 1))
-        echoes = np.ascontiguousarray(cleared, np.float32)
+        peak = np.maximum(given.max(axis=(0, 1)), -given.min(axis=(0, 1))).clip(
+            np.finfo(float).tiny
+        )
+        echoes = np.empty((gains.size, given.shape[2], given.shape[1]), np.float32)
+        for part in blocks(len(peak), _SERIES_AT_ONCE):
+            cleared = project_out(model.nuisance, given[..., part] / peak[part])
+            echoes[:, part] = cleared.mT
         around = None
         if coordinates is not None and gains.size > 1:
             around = adjacency(coordinates, _S0_NEIGHBOURS)
         bold, s0 = combine_echoes(echoes, gains, model.tr, around)
-        spread = np.sqrt(np.mean(bold * bold, axis=1, keepdims=True))
+        spread = np.sqrt(np.vecdot(bold, bold)[:, None] / bold.shape[1])
         varies = spread > 1e-12
         unit = np.where(varies, 1 / np.maximum(spread, 1e-30), 0)
         self.series, self.s0, self.scale = bold * unit, s0 * unit, (spread * varies)[:, 0] * peak

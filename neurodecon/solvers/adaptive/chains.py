@@ -40,14 +40,14 @@ class Effort(NamedTuple):
 # Two seeds then differ by less than a tenth. Below a skew of 1 a chain hardly ever reaches a score
 # that counts. Parcels are few and speak for many series, and they leave less to the series' own.
 ALONE, PARCEL, OWN_PART = (
-    Effort(1.0, 0.045, 1, 8),
+    Effort(1.0, 0.042, 1, 12),
     Effort(0.0, 0.03, 6, 16),
-    Effort(1.75, 0.06, 1, 2),
+    Effort(1.75, 0.06, 1, 3),
 )
 # A block's parcels share these chains by their worth, the series' worth of variance that each
 # explains, and get at least so many for each unit of it.
-_SPARE_CHAINS, _LEAST_CHAINS_PER_WORTH = 64, 2
-# The values that single series' chains may cover in a run: a minute's work, or one chain each.
+_SPARE_CHAINS, _LEAST_CHAINS_PER_WORTH = 32, 2
+# The values that single series' chains may cover in a run: a few seconds' work, or one chain each.
 _BUDGET = 40_000_000
 
 

@@ -94,7 +94,7 @@ def _filtered(
 ) -> tuple[GaussianPosterior, np.ndarray, np.ndarray]:
     """The posterior, the templates and the contrasts."""
     prior = model.log_prior(noise[None], ONGOING_PROBABILITY)
-    posterior, weights = model.posterior(modes, prior, held_out)
+    posterior, weights = model.posterior(modes, prior, model.misfit(held_out**2))
     passed = model.gains(weights) * model.band
     contrasts = modes * (passed - (passed @ model.kept / model.freedom).astype("f4")[:, None])
     return posterior, modes * passed, contrasts

@@ -184,7 +184,9 @@ class GaussianModel:
         self._precision = 1 / flat(spectra @ averaging)
         self._gain = flat((activities / spectra) @ averaging)
         self._volume = 0.5 * np.log(self._precision) @ (self.kept @ self._summing).astype("f4")
-        self._unresolved = flat((activities - resolved).mean(axis=2, keepdims=True))
+        unresolved = flat((activities - resolved).mean(axis=2, keepdims=True))
+        # Per unit of misfit: that of the activity, and that of the noise.
+        self._variances = np.hstack([unresolved, np.ones_like(unresolved)]) / self.freedom
         lagged = np.trapezoid(self.noises * self.cosine) / np.trapezoid(self.noises)
         self._autocorrelation = flat(np.tile(lagged, (self.shape[0], 1))[..., None])
         self.usual_prior = self.log_prior(self.noise_prior[None], ONGOING_PROBABILITY)
@@ -254,18 +256,18 @@ class GaussianModel:
         self,
         modes: np.ndarray,
         log_priors: np.ndarray,
-        judged_by: np.ndarray | None = None,
+        misfit: np.ndarray | None = None,
         which: np.ndarray | None = None,
     ) -> tuple[GaussianPosterior, np.ndarray]:
-        """The posterior, and the hypotheses' weights, which `judged_by` sets if it is given."""
-        misfit = self.misfit(np.square(modes if judged_by is None else judged_by))
+        """The posterior, and the hypotheses' weights, by the modes' own misfit or the given one."""
+        misfit = self.misfit(np.square(modes)) if misfit is None else misfit
         weights = self.weigh(misfit, log_priors, which)[0]
-        misfit *= weights
+        variances = misfit * weights @ self._variances
         filtered = idct(modes * self.gains(weights), norm="ortho")
         posterior = GaussianPosterior(
             correlate(filtered, self._mean_hrf, self._lead),
-            misfit @ self._unresolved / self.freedom,
-            misfit.sum(axis=1, keepdims=True) / self.freedom,
+            variances[:, :1],
+            variances[:, 1:],
             weights @ self._autocorrelation,
             weights[:, self.shape[1] :].sum(axis=1, keepdims=True),
         )

@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from neurodecon.parallel import blocks, thread_map
 from neurodecon.solvers.adaptive.chains import ALONE, PARCEL, run_chains
 from neurodecon.solvers.adaptive.model import AdaptiveSettings, baseline_only, build_model
 from neurodecon.solvers.noise import ar_noise
@@ -17,7 +18,7 @@ from neurodecon.solvers.noise import ar_noise
 # and partly as slow as this.
 _AUTOCORRELATION, _NOISE_SECONDS = 0.6, 4.0
 _SIMULATED_VALUES, _FEWEST_SERIES, _MOST_SERIES = 600_000, 800, 2000
-_MOST_HRFS = 4
+_MOST_HRFS, _SERIES_AT_ONCE = 4, 200
 # So few series do not reach far into the tail. They set its scale, the mean of the top tenth of
 # scores, and the tail's shape is taken from larger simulations, on the safe side.
 _RATES = (0.0005, 0.001, 0.01, 0.05, 0.1, 0.2, 0.5)
@@ -32,6 +33,7 @@ def score_threshold(
     settings: AdaptiveSettings,
     nuisance: np.ndarray | None = None,
     n_tests: int = 1,
+    n_jobs: int | None = 1,
 ) -> float:
     """One threshold for all series of a run, whichever of `hrfs` each of them has.
 
@@ -41,7 +43,7 @@ def score_threshold(
     basis = baseline_only(n_scans) if nuisance is None else nuisance
     kernels = tuple(tuple(hrfs[index]) for index in chosen)
     scale = _tail_scale(
-        kernels, n_scans, float(tr), bool(settings.positive), basis.tobytes(), n_tests > 1
+        kernels, n_scans, float(tr), bool(settings.positive), basis.tobytes(), n_tests > 1, n_jobs
     )
     multiple = np.interp(np.log(settings.false_positive_rate / n_tests), np.log(_RATES), _MULTIPLES)
     return scale * float(multiple)
@@ -62,6 +64,7 @@ def _tail_scale(
     positive: bool,
     basis: bytes,
     pooled: bool,
+    n_jobs: int | None,
 ) -> float:
     n_series = int(np.clip(_SIMULATED_VALUES // n_scans, _FEWEST_SERIES, _MOST_SERIES))
     noise = _least_favourable_noise(n_scans, n_series, tr, pooled)
@@ -70,10 +73,14 @@ def _tail_scale(
         AdaptiveSettings(positive=positive),
     )
     # One chain's score scatters most, so the threshold also holds where more are run.
-    scores, effort = [], (PARCEL if pooled else ALONE)._replace(most_chains=1)
-    for hrf, part in zip(hrfs, np.array_split(noise, len(hrfs), axis=1), strict=True):
-        model = build_model(np.array(hrf), tr, nuisance)
-        data = np.ascontiguousarray(model.cleared(part.T), np.float32)
+    effort = (PARCEL if pooled else ALONE)._replace(most_chains=1)
+    models = [build_model(np.array(hrf), tr, nuisance) for hrf in hrfs]
+
+    def scores(part: slice) -> np.ndarray:
+        model = models[part.start // _SERIES_AT_ONCE % len(models)]
+        data = np.ascontiguousarray(model.cleared(noise[:, part].T), np.float32)
         found = run_chains(model, data, model.gaussian.transform(data), settings, effort)
-        scores.append(found.score[:, 0] * found.events.any(axis=1))
-    return max(float(np.sort(np.concatenate(scores))[-n_series // 10 :].mean()), _LEAST_SCALE)
+        return found.score[:, 0] * found.events.any(axis=1)
+
+    every = np.concatenate(thread_map(scores, blocks(n_series, _SERIES_AT_ONCE), n_jobs))
+    return max(float(np.sort(every)[-n_series // 10 :].mean()), _LEAST_SCALE)

@@ -38,6 +38,23 @@ def _sums(labels: np.ndarray, weights: np.ndarray, n_parcels: int) -> csc_array:
     return csc_array((weights, labels, np.arange(labels.size + 1)), (n_parcels, labels.size))
 
 
+@kernel
+def _fill_products(
+    modes: np.ndarray, courses: np.ndarray, labels: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(len(modes)):
+        product, label = np.float32(0), labels[i]
+        for mode in range(np.uint64(modes.shape[1])):
+            product += modes[i, mode] * courses[label, mode]
+        out[i] = product
+
+
+def _own_products(modes: np.ndarray, courses: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    out = np.empty(len(modes), np.float32)
+    _fill_products(modes, np.ascontiguousarray(courses, np.float32), labels, out)
+    return out
+
+
 class Parcels(NamedTuple):
     labels: np.ndarray  # (series,): the parcel that suits each best
     membership: np.ndarray  # (series,): the probability that it shares its time course, if above ½
@@ -74,10 +91,10 @@ class Parcels(NamedTuple):
         return r * np.sqrt(worth / np.maximum(1 - r * r, 1e-4))
 
     def loadings(self, modes: np.ndarray, templates: np.ndarray) -> np.ndarray:
-        """(series, 1), on their parcels' noisy courses, as they are where `templates` expect most."""
+        """(series, 1), on their parcels' noisy courses, as measured along `templates`."""
         instruments = templates * self.whitening
         instruments /= np.maximum(np.vecdot(self.modes, instruments), 1e-20)[:, None]
-        return np.take_along_axis(modes @ instruments.T, self.labels[:, None], axis=1)
+        return _own_products(modes, instruments, self.labels)[:, None]
 
     def without_courses(self, modes: np.ndarray, loadings: np.ndarray) -> np.ndarray:
         """The series less their parcels' courses, at (series, 1) loadings."""
@@ -90,7 +107,7 @@ class Parcels(NamedTuple):
         """Per parcel, the shares of variance that it explains in the given series, added up."""
         weighted, labels = self.modes * self.whitening, self.labels[rows]
         scale = self.energies[rows] * np.vecdot(self.modes, weighted)[labels]
-        shares = np.vecdot(modes[rows], weighted[labels]) ** 2 / np.maximum(scale, 1e-30)
+        shares = _own_products(modes[rows], weighted, labels) ** 2 / np.maximum(scale, 1e-30)
         return np.bincount(labels, self.membership[rows] * shares, len(self.modes))
 
 
@@ -234,7 +251,7 @@ def find_parcels(
             _merge_twins(centres, weights, within_reach)
         z, lengths_squared = white @ centres.T, np.vecdot(centres, centres)
         # A series is compared with its parcel as that would be without it.
-        members, parcels = np.divmod(np.flatnonzero(weights), weights.shape[1])
+        members, parcels = np.divmod(np.flatnonzero(weights != 0), weights.shape[1])
         weight, product = weights[members, parcels], z[members, parcels]
         others = lengths_squared[parcels] - weight * (2 * product - weight)
         z *= np.sqrt(model.freedom / np.maximum(lengths_squared, 1e-20))
@@ -248,7 +265,7 @@ def find_parcels(
         weights[everyone, labels] = membership * effect[everyone, labels]
     used, labels = np.unique(labels, return_inverse=True)
     weights = weights[:, used] * np.where(weights[:, used].sum(axis=0) < 0, -1, 1).astype("f4")
-    courses = (weights / lengths).T @ modes
+    courses = _sums(labels, weights[everyone, labels] / lengths[:, 0], used.size) @ modes
     courses /= np.sqrt(np.maximum(np.mean(courses**2, axis=1, keepdims=True), 1e-30))
     return Parcels(
         labels,

@@ -116,8 +116,9 @@ def _parcel_surprise(
 ) -> tuple[np.ndarray, np.ndarray]:
     """That of each parcel as a whole, and (2, parcels, scans) that of its rises and its falls."""
     levels = two_levels(gaussian.activity, gaussian.variance, model.tr, model.gaussian.lost)
-    whole, dense = surprise(model, modes, levels.events(model.prior.marks.n_onsets))
-    separate = surprise(model, modes, chains.events)[1]
+    misfit = model.gaussian.misfit(modes * modes)
+    whole, dense = surprise(model, modes, levels.events(model.prior.marks.n_onsets), misfit)
+    separate = surprise(model, modes, chains.events, misfit)[1]
     rises, falls = separate * (chains.events > 0), separate * (chains.events < 0)
     return whole, np.array([np.maximum(rises, dense), falls]) - np.float32(np.log(2))
 

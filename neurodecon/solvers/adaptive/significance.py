@@ -57,14 +57,20 @@ def _box_energies(gaussian: GaussianModel, longest: int) -> np.ndarray:
 
 def stretches(events: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The series, first scan and length of each run of non-zeros of one sign, in order."""
-    signs = np.pad(np.sign(events).astype(np.int8), ((0, 0), (1, 1)))
+    signs = np.zeros((len(events), events.shape[1] + 2), np.int8)
+    np.subtract(events > 0, events < 0, out=signs[:, 1:-1], dtype=np.int8)
     series, scans = np.divmod(np.flatnonzero(signs[:, 1:] != signs[:, :-1]), signs.shape[1] - 1)
     begins = np.flatnonzero(signs[series, scans + 1])
     return series[begins], scans[begins], scans[begins + 1] - scans[begins]
 
 
-def surprise(model: Model, modes: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """-log p for each series as a whole, and at each scan of its events, corrected over time."""
+def surprise(
+    model: Model, modes: np.ndarray, events: np.ndarray, misfit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """-log p for each series as a whole, and at each scan of its events, corrected over time.
+
+    `misfit` is that of the modes.
+    """
     gaussian, marks, n_scans = model.gaussian, model.prior.marks, events.shape[1]
     series, _, lengths = stretches(events)
     inside = events != 0
@@ -75,9 +81,9 @@ def surprise(model: Model, modes: np.ndarray, events: np.ndarray) -> tuple[np.nd
     # The heights may have been shrunk.
     factor = np.vecdot(modes, response) / np.maximum(np.vecdot(response, response), 1e-20)
 
-    misfit = gaussian.misfit(np.square(modes - factor[:, None] * response))
-    weights, evidence = gaussian.weigh(misfit, gaussian.usual_prior)
-    weights /= misfit
+    left = gaussian.misfit(np.square(modes - factor[:, None] * response))
+    weights, evidence = gaussian.weigh(left, gaussian.usual_prior)
+    weights /= left
     longest = marks.longest
     energy = (weights @ _box_energies(gaussian, longest))[series, np.minimum(lengths, longest)]
     z = np.maximum(factor[series], 0) * np.abs(heights) * np.sqrt(energy)
@@ -88,7 +94,7 @@ def surprise(model: Model, modes: np.ndarray, events: np.ndarray) -> tuple[np.nd
     prices += (1 + np.log1p(z * z)) / 2
     with_events = evidence - np.bincount(series, prices, len(events))
     with_events -= 2 * np.log(counts + 2)
-    without = gaussian.weigh(gaussian.misfit(modes * modes), gaussian.usual_prior)[1]
+    without = gaussian.weigh(misfit, gaussian.usual_prior)[1]
     either = np.logaddexp(with_events, without) - np.log(2)
     whole = either - noise_likelihoods(gaussian, modes).max(axis=1)
 

@@ -35,8 +35,13 @@ class Space:
         else:
             placed = placed[:0]
         placed = _bisect(coordinates, placed, width)
-        self.order = np.r_[placed, np.setdiff1d(np.arange(len(coordinates)), placed)]
-        self.coordinates = coordinates[placed]
+        self.order = np.r_[placed, np.delete(np.arange(len(coordinates)), placed)]
+        self.coordinates, self._width = coordinates[placed], width
+        # The box around each stretch.
+        starts = np.arange(0, placed.size, width)
+        self._lows, self._highs = (
+            x.reduceat(self.coordinates, starts) for x in (np.minimum, np.maximum)
+        )
 
     @property
     def n_placed(self) -> int:
@@ -49,7 +54,12 @@ class Space:
             return core
         points = self.coordinates[core]
         low, high = points.min(axis=0) - self.radius, points.max(axis=0) + self.radius
-        near = np.flatnonzero(((self.coordinates >= low) & (self.coordinates <= high)).all(axis=1))
+        touching = np.flatnonzero(((self._highs >= low) & (self._lows <= high)).all(axis=1))
+        near = (touching[:, None] * self._width + np.arange(self._width)).ravel()
+        near = near[near < self.n_placed]
+        near = near[
+            ((self.coordinates[near] >= low) & (self.coordinates[near] <= high)).all(axis=1)
+        ]
         near = near[(near < chunk.start) | (near >= chunk.stop)]
         distances = KDTree(points).query(self.coordinates[near])[0]
         closest = np.argsort(distances, kind="stable")

@@ -89,15 +89,20 @@ def _neighbours(coordinates: np.ndarray) -> csr_array:
 
 @kernel
 def _grow(
-    found: Stretches, firsts: np.ndarray, order: np.ndarray, starts: np.ndarray, near: np.ndarray
-) -> np.ndarray:
+    found: Stretches,
+    firsts: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    near: np.ndarray,
+    groups: np.ndarray,
+    waiting: np.ndarray,
+) -> None:
     """Let each seed take the connected stretches that lie mostly within a scan of its own time.
 
     They are held against the seed rather than each other, or dense activity would chain up into
-    one event that lasts the whole run.
+    one event that lasts the whole run. `groups` comes filled with -1, and `waiting` is room.
     """
-    groups = np.full(order.size, -1, np.int32)
-    waiting, n_groups = np.empty(order.size, np.int32), 0
+    n_groups = 0
     for seed in order:
         if groups[seed] >= 0:
             continue
@@ -106,9 +111,13 @@ def _grow(
         while n_waiting:
             n_waiting -= 1
             series = found.series[waiting[n_waiting]]
-            for other in near[starts[series] : starts[series + 1]]:
-                first, end = firsts[other], firsts[other + 1]
-                index = first + np.searchsorted(found.start[first:end], late) - 1
+            for link in range(starts[series], starts[series + 1]):
+                first, end = firsts[near[link]], firsts[near[link] + 1]
+                index, count = first - 1, end - first
+                while count:  # to the last one that begins before `late`, by halving
+                    step = (count + 1) // 2
+                    index += step * (found.start[index + step] < late)
+                    count //= 2
                 while index >= first and found.start[index] + found.length[index] > early:
                     start, length = found.start[index], found.length[index]
                     overlap = min(late, start + length) - max(early, start)
@@ -118,36 +127,44 @@ def _grow(
                         n_waiting += 1
                     index -= 1
         n_groups += 1
-    return groups
 
 
 def _seed_order(found: Stretches, strength: np.ndarray, n_scans: int) -> np.ndarray:
     """The times that hold the most strength over the run come first: they are the typical ones."""
     times = found.start.astype(np.int64) * (n_scans + 1) + found.length
     which = np.unique(2 * times + (found.amplitude > 0), return_inverse=True)[1]
-    return np.lexsort((which, -np.bincount(which, strength * found.length)[which]))
+    ranks = np.argsort(np.argsort(-np.bincount(which, strength * found.length), kind="stable"))
+    # Small integers are sorted without comparisons.
+    return np.argsort(ranks.astype(np.min_scalar_type(ranks.size))[which], kind="stable")
 
 
 @kernel
 def _spans(
-    members: Stretches, strength: np.ndarray, by_row: np.ndarray, ends: np.ndarray, n_scans: int
-) -> np.ndarray:
+    members: Stretches,
+    strength: np.ndarray,
+    by_row: np.ndarray,
+    ends: np.ndarray,
+    profile: np.ndarray,
+    spans: np.ndarray,
+) -> None:
     """Each row's first scan and length: while its members' strength is at half its most or more."""
-    spans, profile = np.empty((2, ends.size), np.int64), np.zeros(n_scans)
     for row in range(ends.size):
-        first, last, most = n_scans, 0, 0.0
-        for index in by_row[ends[row - 1] if row else 0 : ends[row]]:
+        first, last, start = profile.size, 0, 0
+        for member in range(ends[row - 1] if row else 0, ends[row]):
+            index = by_row[member]
             for scan in range(members.start[index], members.start[index] + members.length[index]):
                 profile[scan] += strength[index]
-                first, last, most = min(first, scan), max(last, scan), max(most, profile[scan])
-        start = stop = first + int(np.argmax(profile[first : last + 1]))
+                first, last = min(first, scan), max(last, scan)
+        for scan in range(first, last + 1):
+            start = scan if scan == first or profile[scan] > profile[start] else start
+        stop, most = start, profile[start]
         while start > first and profile[start - 1] >= most / 2:
             start -= 1
         while stop < last and profile[stop + 1] >= most / 2:
             stop += 1
         spans[0, row], spans[1, row] = start, stop + 1 - start
-        profile[first : last + 1] = 0
-    return spans
+        for scan in range(first, last + 1):
+            profile[scan] = 0
 
 
 def tabulate(
@@ -158,10 +175,11 @@ def tabulate(
     firsts = np.searchsorted(found.series, np.arange(n_series + 1))
     links = (values.astype(np.int32) for values in (graph.indptr, graph.indices))
     strength = np.square(found.amplitude / np.maximum(noise[found.series], 1e-15))
-    groups = _grow(found, firsts, _seed_order(found, strength, n_scans), *links)
-    counts, greatest = np.bincount(groups), np.zeros(groups.max(initial=-1) + 1)
+    groups, waiting = np.full((2, strength.size), -1, np.int32)
+    _grow(found, firsts, _seed_order(found, strength, n_scans), *links, groups, waiting)
+    counts, greatest = np.bincount(groups), np.zeros(groups.max(initial=-1) + 1, np.float32)
     np.maximum.at(greatest, groups, found.surprise)
-    p = np.minimum(n_series * np.exp(-greatest), 1)
+    p = np.minimum(n_series * np.exp(-greatest, dtype=float), 1)
     listed = (p < 1) | (counts >= _LEAST_SHARE * n_series)
     is_listed = listed[groups]
     members = Stretches(*(values[is_listed] for values in found))
@@ -171,7 +189,8 @@ def tabulate(
     ends = np.cumsum(counts)
     # A row is timed by the series in which it is strong and significant.
     weights = np.sqrt(strength, dtype=float) * np.maximum(members.surprise, 0.1)
-    start, length = _spans(members, weights, by_row, ends, n_scans)
+    start, length = spans = np.empty((2, ends.size), np.int64)
+    _spans(members, weights, by_row, ends, np.zeros(n_scans), spans)
     amplitude = np.bincount(groups, members.amplitude) / counts
     peak = members.series[by_row[ends - 1]]
     size = np.bincount(np.unique(groups * np.int64(n_series) + members.series) // n_series)

@@ -173,7 +173,7 @@ class AdaptiveJob(DeconvolutionJob):
         bold, hrfs = _in_order(bold, hrfs, space.order)
         n_tests = 2 if space.n_placed else 1
         threshold = score_threshold(
-            hrfs.kernels, bold.n_scans, bold.tr, settings, bold.nuisance, n_tests
+            hrfs.kernels, bold.n_scans, bold.tr, settings, bold.nuisance, n_tests, context.n_jobs
         )
         context.writer.metadata |= {
             "ScoreThreshold": threshold,
@@ -191,25 +191,30 @@ class AdaptiveJob(DeconvolutionJob):
         around = partial(Neighbourhood.of, space, bold.columns, hrfs.kernels[0])
         fits = fit_in_chunks(context, bold, fit, hrfs=hrfs, surroundings=around)
 
-        events = fits.series["events"]
-        surprise, noise = fits.series.pop("surprise"), fits.maps["noise"]
-        run_events = find_run_events(bold, events, surprise, places[space.order], noise)
-        context.writer.table("event_table", run_events.columns)
-        n_with_events = sum(int(events.read_tile(t).any(axis=0).sum()) for t in events.tiles)
-        context.summary |= {
-            "n_significant_events": int(np.count_nonzero(run_events.table.p <= SIGNIFICANT)),
-            "n_series_with_events": n_with_events,
-            "n_series_fitted_alone": bold.n_series - space.n_placed,
-            "median_autocorrelation": float(np.median(fits.maps["autocorrelation"])),
-        }
-        labels = run_events.labels(context, bold)
-        tasks = [partial(write_series, context, bold, "event_labels", labels)]
-        if report := context.report:
-            sharing, rate = _describe_sharing(bold, space), settings.false_positive_rate
-            report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
-            drawing = (report, bold, fits, run_events, n_with_events, rate, sharing, self.mesh)
-            tasks.insert(0, partial(illustrate_adaptive, *drawing))
-        write_fits(context, bold, fits, tasks)
+        surprise, summary = fits.series.pop("surprise"), dict[str, Any]()
+
+        def list_and_draw() -> None:
+            """This takes one thread about as long as the series take the other to be written."""
+            events, noise = fits.series["events"], fits.maps["noise"]
+            run_events = find_run_events(bold, events, surprise, places[space.order], noise)
+            context.writer.table("event_table", run_events.columns)
+            if context.writer.wants("event_labels"):
+                write_series(context, bold, "event_labels", run_events.labels(context, bold))
+            summary.update(
+                n_significant_events=int(np.count_nonzero(run_events.table.p <= SIGNIFICANT)),
+                n_series_with_events=run_events.n_series,
+                n_series_fitted_alone=bold.n_series - space.n_placed,
+                median_autocorrelation=float(np.median(fits.maps["autocorrelation"])),
+            )
+            if report := context.report:
+                sharing, rate = _describe_sharing(bold, space), settings.false_positive_rate
+                report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
+                illustrate_adaptive(
+                    report, bold, fits, run_events, run_events.n_series, rate, sharing, self.mesh
+                )
+
+        write_fits(context, bold, fits, [list_and_draw])
+        context.summary |= summary
 
     def describe_method(self, bold: Bold, hrfs: Hrfs, sharing: str = "") -> str:
         settings, sentences = self.settings, [describe_preparation(bold)]

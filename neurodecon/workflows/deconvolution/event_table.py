@@ -31,6 +31,7 @@ class RunEvents:
     coverage: csr_array  # (rows, series)
     patterns: np.ndarray  # per row, from 1; 0 for none
     columns: dict[str, Any]  # as they are written
+    n_series: int  # with any event, listed or not
 
     def labels(self, context: Context, bold: Bold) -> DiskArray:
         image = DiskArray.create(context.scratch / "labels.raw", (bold.n_scans, bold.n_series))
@@ -51,7 +52,8 @@ def find_run_events(
     bold: Bold, events: DiskArray, surprise: DiskArray, coordinates: np.ndarray, noise: np.ndarray
 ) -> RunEvents:
     tiles = ((t.start, events.read_tile(t), surprise.read_tile(t)) for t in events.tiles)
-    table = tabulate(find_stretches(tiles), coordinates, noise, bold.n_scans)
+    found = find_stretches(tiles)
+    table = tabulate(found, coordinates, noise, bold.n_scans)
     if lacks_fast_noise(bold.columns(carpet_columns(bold))[: bold.n_scans]):
         log.warning(
             "%s holds almost no fast noise, as after a low-pass filter. Its slow noise then passes "
@@ -79,4 +81,6 @@ def find_run_events(
         "motion": _motion(bold, table),
         "peak": [series_name(bold.layout, column) for column in table.peak],
     }
-    return RunEvents(table, coverage, patterns, columns)
+    return RunEvents(
+        table, coverage, patterns, columns, int(np.count_nonzero(np.bincount(found.series)))
+    )

@@ -4,13 +4,67 @@ Series are float32 with a margin of zeros on both sides. Indices are unsigned wh
 vectorise, because a signed index might count from the end.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import uint64
 
 from neurodecon.solvers.adaptive.sampling.draws import LANE, NEVER, Pools, best_label, draw_place
-from neurodecon.solvers.adaptive.sampling.prior import LEAST_NOISE_POWER
+from neurodecon.solvers.adaptive.sampling.prior import (
+    LEAST_NOISE_POWER,
+    Backgrounds,
+    Prior,
+    whole_vectors,
+)
 from neurodecon.solvers.compiled import inline
-from neurodecon.solvers.simd import SINGLES, at, load, put, store, total, where_greater, zeros_for
+from neurodecon.solvers.simd import (
+    SINGLES,
+    aligned_zeros,
+    at,
+    load,
+    put,
+    store,
+    total,
+    where_greater,
+    zeros_for,
+)
+
+
+class Background(NamedTuple):
+    """One thread's tables and room for these steps."""
+
+    n_scans: int
+    margin: int
+    hrf: np.ndarray  # padded for `slide`
+    taps_by_lag: np.ndarray
+    penalty: np.ndarray  # per row: a factor on its misfit, for its volume and its prior
+    jitter: np.ndarray  # exp(-2 g / n) for the pool of standard Gumbel g, which spares logarithms
+    regressors: np.ndarray  # (k, scans)
+    roots: np.ndarray
+    residual: np.ndarray  # the series without its events and nuisance
+    weighted: np.ndarray  # Σ⁻¹ times that
+    mirrored: np.ndarray  # room for two series
+    misfit: np.ndarray  # per row
+    spare: np.ndarray
+
+
+def new_background(
+    prior: Prior, nuisance: np.ndarray, roots: np.ndarray, pools: Pools
+) -> Background:
+    tables, n_scans, margin = prior.backgrounds, len(nuisance), prior.marks.margin
+    taps_by_lag, size = whole_vectors(tables.taps.T, 2), n_scans + 2 * margin
+    rooms = (size, size, 2 * size, taps_by_lag.shape[1], 2 * max(roots.shape[2], margin))
+    return Background(
+        n_scans,
+        margin,
+        np.pad(prior.hrf, (0, -prior.hrf.size % 4)),
+        taps_by_lag,
+        np.exp((tables.log_determinant - 2 * tables.log_prior) / n_scans).astype(np.float32),
+        np.exp(pools.gumbel * np.float32(-2 / n_scans)),
+        whole_vectors(nuisance.T, 2),
+        roots,
+        *(aligned_zeros(room, np.float32) for room in rooms),
+    )
 
 
 @inline
@@ -88,96 +142,99 @@ def _combine(
 
 
 @inline
-def misfits(
-    taps_by_lag: np.ndarray,
-    series: np.ndarray,
-    margin: int,
-    mirrored: np.ndarray,
-    products: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """rᵀΣ⁻¹r under every background, from the lagged products of r mirrored at its ends.
-
-    `mirrored` is room for two series.
-    """
-    n_lags, size = len(taps_by_lag), series.size
-    n_scans, first = size - 2 * margin, margin - n_lags & -SINGLES
-    for t in range(margin, size - margin, SINGLES):
+def fill_misfits(state: Background) -> None:
+    """rᵀΣ⁻¹r under every background, from the lagged products of r mirrored at its ends."""
+    series, mirrored, products, margin = state.residual, state.mirrored, state.spare, state.margin
+    n_lags, size, end = len(state.taps_by_lag), series.size, margin + state.n_scans
+    for t in range(margin, end, SINGLES):
         store(mirrored, t, load(series, t))
         store(mirrored, size + t, load(series, t))
     # Products within the run count twice, and those across an end once.
     for lag in range(n_lags):
         put(mirrored, margin - 1 - lag, at(series, margin + lag) / 2)
-        put(mirrored, 2 * size - margin + lag, at(series, size - margin - 1 - lag) / 2)
+        put(mirrored, size + end + lag, at(series, end - 1 - lag) / 2)
+    first = (margin - n_lags) & -SINGLES
     for lag in range(n_lags):
-        put(
-            products,
-            lag,
-            2 * _dot(mirrored, first, mirrored, size + first + lag, size - margin - first),
-        )
-    put(products, 0, at(products, 0) / 2 + LEAST_NOISE_POWER * n_scans)
-    for row in range(0, out.size, SINGLES):
-        store(out, row, zeros_for(out))
-    _combine(products, n_lags, taps_by_lag, 1.0, out, 0)
+        put(products, lag, 2 * _dot(mirrored, first, mirrored, size + first + lag, end - first))
+    put(products, 0, at(products, 0) / 2 + LEAST_NOISE_POWER * state.n_scans)
+    for row in range(0, state.misfit.size, SINGLES):
+        store(state.misfit, row, zeros_for(series))
+    _combine(products, n_lags, state.taps_by_lag, 1.0, state.misfit, 0)
 
 
 @inline
-def draw_background(misfit: np.ndarray, penalty: np.ndarray, jitter: np.ndarray, drawn: int) -> int:
-    """Draw a row with probability ∝ (misfit × penalty)^(-n/2), by the Gumbel-max trick.
-
-    `jitter` is a pool of exp(-2 g / n) for standard Gumbel g, which spares the logarithms.
-    """
-    chosen = zeros_for(misfit)
+def draw_background(state: Background, pools: Pools) -> tuple[int, float]:
+    """Draw a row with probability ∝ (misfit × penalty)^(-n/2), and then its noise's variance."""
+    fill_misfits(state)
+    chosen, drawn = zeros_for(state.misfit), draw_place(pools.state)
     lowest = chosen - NEVER
-    for row in range(0, penalty.size, SINGLES):
-        cost = load(misfit, row) * load(penalty, row) * load(jitter, drawn + row)
+    for row in range(0, state.penalty.size, SINGLES):
+        cost = load(state.misfit, row) * load(state.penalty, row) * load(state.jitter, drawn + row)
         chosen = where_greater(lowest, cost, load(LANE, 0) + float(row), chosen)
         lowest = where_greater(lowest, cost, cost, lowest)
-    return best_label(0.0 - lowest, chosen)
+    row = best_label(0.0 - lowest, chosen)
+    # The cube root of a chi-square is nearly normal (Wilson and Hilferty).
+    spread, normal = 2 / (9 * state.n_scans), at(pools.normal, draw_place(pools.state))
+    root = max(1 - spread + normal * np.sqrt(spread), 0.1)
+    return row, at(state.misfit, row) / (state.n_scans * root * root * root)
 
 
 @inline
-def draw_nuisance(
-    regressors: np.ndarray,
-    root: np.ndarray,
-    noise: float,
-    overshoot: float,
-    pools: Pools,
-    weighted: np.ndarray,
-    margin: int,
-    steps: np.ndarray,
-    residual: np.ndarray,
+def _draw_nuisance(
+    state: Background, pools: Pools, row: int, variance: float, overshoot: float
 ) -> None:
-    """Draw the coefficients of the (k, scans) regressors anew, given Σ⁻¹ residual.
+    """Draw the regressors' coefficients anew, given `weighted`.
 
-    `root` times its transpose is their covariance at unit noise. Landing `overshoot` of the way
-    beyond their mean leaves their distribution as it is (Adler's over-relaxation), and lets them
-    keep up with the events.
+    Landing `overshoot` of the way beyond their mean leaves their distribution as it is (Adler's
+    over-relaxation), and lets them keep up with the events.
     """
-    (n_regressors, n_scans), width = regressors.shape, root.shape[1]
+    regressors, root, steps = state.regressors, state.roots[row], state.spare
+    (n_regressors, length), width = regressors.shape, root.shape[1]
     for i in range(n_regressors):
-        put(steps, i, _dot(regressors, i * n_scans, weighted, margin, n_scans))
-    spread = noise * np.sqrt(1 - overshoot**2)
+        put(steps, i, _dot(regressors, i * length, state.weighted, state.margin, length))
+    spread = np.sqrt(variance * (1 - overshoot * overshoot))
     for i in range(0, width, SINGLES):
         store(steps, width + i, spread * load(pools.normal, draw_place(pools.state)))
     _combine(steps, n_regressors, root, 1 + overshoot, steps, width)
     for i in range(n_regressors):
         put(steps, i, _dot(root, i * width, steps, width, width))
-    _combine(steps, n_regressors, regressors, -1.0, residual, margin)
+    _combine(steps, n_regressors, regressors, -1.0, state.residual, state.margin)
+
+
+@inline
+def refresh_match(
+    state: Background,
+    tables: Backgrounds,
+    pools: Pools,
+    row: int,
+    variance: float,
+    overshoot: float,
+    match: np.ndarray,
+) -> None:
+    """Draw the nuisance under a background, and set `match` to HᵀΣ⁻¹r."""
+    taps, corner, lags = tables.taps[row], tables.corners[row], at(tables.n_lags, row)
+    for is_drawn in range(2):
+        apply_precision(
+            taps, corner, lags, state.residual, state.margin, state.spare, state.weighted
+        )
+        if not is_drawn:
+            _draw_nuisance(state, pools, row, variance, overshoot)
+    hrf, first = state.hrf, state.margin - state.hrf.size
+    slide(hrf, hrf.size, state.weighted, first, match, first, state.n_scans + hrf.size)
 
 
 @inline
 def add_ongoing(
-    match: np.ndarray, margin: int, before: int, decay: float, variance: float, out: np.ndarray
+    state: Background, match: np.ndarray, decay: float, variance: float, out: np.ndarray
 ) -> None:
-    """Add the ongoing activity's mean, K HᵀΣ⁻¹r. `match` is HᵀΣ⁻¹r from `before` scans ahead."""
-    n_scans, keep, scale = out.size - 2 * SINGLES, np.float32(decay), np.float32(variance)
+    """Add the ongoing activity's mean, K HᵀΣ⁻¹r. `match` begins an HRF's length before the run."""
+    margin, keep, scale = state.margin, np.float32(decay), np.float32(variance)
     past = future = np.float32(0)
-    for t in range(margin - before, margin):
-        past = keep * past + match[t]
-    for t in range(n_scans):
-        back = n_scans - 1 - t
-        past = keep * past + match[uint64(margin + t)]
-        out[uint64(SINGLES + t)] += scale * past
-        out[uint64(SINGLES + back)] += scale * keep * future
-        future = keep * future + match[uint64(margin + back)]
+    for t in range(margin - state.hrf.size, margin):
+        past = keep * past + at(match, t)
+    for t in range(state.n_scans):
+        back = state.n_scans - 1 - t
+        past = keep * past + at(match, margin + t)
+        out[uint64(t)] += scale * past
+        out[uint64(back)] += scale * keep * future
+        future = keep * future + at(match, margin + back)
