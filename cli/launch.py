@@ -1,5 +1,7 @@
 """From parsed options to a method, and from its outcomes to messages and an exit status."""
 
+import atexit
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +22,7 @@ def session(options: dict[str, Any], out_dir: Path) -> Iterator[None]:
     """Set up caches and messages, and turn errors into a line or two."""
     redirect_unwritable_caches(last_resort=out_dir / ".neurodecon" / "cache")
     load_blas_single_threaded()
+    atexit.register(gc.freeze)  # or leaving would search the libraries for garbage, for 0.4 s
     try:
         with logging_to_console(console_level(options)):
             yield

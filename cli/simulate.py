@@ -25,6 +25,8 @@ _study = section("The study")
 @_study(
     "--snr", type=POSITIVE, default=4.0, help="An event's peak over the noise's standard deviation."
 )
+@_study("--space", metavar="LABEL", help="Name the images as in this space, for group maps.")
+@_study("--rest", is_flag=True, help="Add as many runs of task rest, which has no events.")
 @_study("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Of the random numbers.")
 def simulate(out_dir: Path, **study: Any) -> None:
     """Simulate BOLD runs with masks, confounds and events. OUT_DIR/truth holds the truth."""

@@ -4,7 +4,7 @@ import logging
 import shutil
 import time
 import uuid
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -22,6 +22,7 @@ from neurodecon.io.derivatives.records import Record, fingerprints, read_record,
 from neurodecon.io.derivatives.tree import Tree, to_json
 from neurodecon.io.derivatives.writer import Writer, foreign_file_error, is_wanted, with_echo
 from neurodecon.parallel import single_threaded_blas
+from neurodecon.reports.libraries import default_style
 from neurodecon.reports.page import Report
 
 log = logging.getLogger(__name__)
@@ -203,7 +204,8 @@ class Attempt:
         began, job, running = time.monotonic(), self.job, self.running
         log.info("%s: started.", job.name)
         warnings = list(self.notices)
-        with collecting_warnings(warnings), single_threaded_blas():
+        style = nullcontext() if running.no_report else default_style()
+        with collecting_warnings(warnings), single_threaded_blas(), style:
             n_threads = self.check()[1]
             inputs = job.inputs()
             chosen = self._chosen_outputs()

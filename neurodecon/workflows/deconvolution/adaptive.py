@@ -209,9 +209,7 @@ class AdaptiveJob(DeconvolutionJob):
             if report := context.report:
                 sharing, rate = _describe_sharing(bold, space), settings.false_positive_rate
                 report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
-                illustrate_adaptive(
-                    report, bold, fits, run_events, run_events.n_series, rate, sharing, self.mesh
-                )
+                illustrate_adaptive(report, bold, fits, run_events, rate, sharing, self.mesh)
 
         write_fits(context, bold, fits, [list_and_draw])
         context.summary |= summary

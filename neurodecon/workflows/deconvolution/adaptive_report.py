@@ -36,11 +36,11 @@ def _task(bold: Bold) -> figures.Task | None:
     return None if events is None else (events.onsets, events.durations, events.trial_types)
 
 
-def _finding(bold: Bold, events: RunEvents, n_with_events: int, rate: float) -> str:
+def _finding(bold: Bold, events: RunEvents, rate: float) -> str:
     table, noun = events.table, bold.geometry.noun
     significant = table.p <= SIGNIFICANT
     text = (
-        f"{n_with_events:,} of {bold.n_series:,} {noun} show events; noise alone would give up to "
+        f"{events.n_series:,} of {bold.n_series:,} {noun} show events; noise alone would give up to "
         f"{rate * bold.n_series:,.0f}. "
     )
     if not significant.any():
@@ -162,7 +162,6 @@ def illustrate_adaptive(
     bold: Bold,
     fits: Fits,
     events: RunEvents,
-    n_with_events: int,
     rate: float,
     sharing: str,
     meshes: Sequence[Path] = (),
@@ -170,7 +169,7 @@ def illustrate_adaptive(
     """`sharing` is a sentence on which series shared evidence."""
     _open_with_events(report, bold, events, sharing, meshes)
     report.end_opening()
-    report.set_finding(_finding(bold, events, n_with_events, rate))
+    report.set_finding(_finding(bold, events, rate))
     if "s0" in fits.series:
         motion = bold.acquisition.motion
         report.add_figure(
