@@ -12,6 +12,7 @@ from click.core import ParameterSource
 
 from neurodecon.caches import redirect_unwritable_caches
 from neurodecon.engine.logs import console_level, logging_to_console
+from neurodecon.memory import keep_freed_memory
 from neurodecon.methods import METHODS
 from neurodecon.option_types import UsageError
 from neurodecon.parallel import load_blas_single_threaded
@@ -22,6 +23,7 @@ def session(options: dict[str, Any], out_dir: Path) -> Iterator[None]:
     """Set up caches and messages, and turn errors into a line or two."""
     redirect_unwritable_caches(last_resort=out_dir / ".neurodecon" / "cache")
     load_blas_single_threaded()
+    keep_freed_memory()
     atexit.register(gc.freeze)  # or leaving would search the libraries for garbage, for 0.4 s
     try:
         with logging_to_console(console_level(options)):

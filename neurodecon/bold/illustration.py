@@ -34,7 +34,9 @@ def series_name(layout: Layout, column: int) -> str:
         return geometry.names[position]
     if isinstance(geometry, Grid):
         return "voxel " + ", ".join(map(str, np.unravel_index(position, geometry.shape, order="F")))
-    return f"vertex {geometry.vertices[position] if isinstance(geometry, Surface) else position}"
+    if isinstance(geometry, Surface):
+        return f"vertex {geometry.vertices[position]}"
+    return f"grayordinate {position}"
 
 
 def map_label(key: str, bold: Bold) -> str:

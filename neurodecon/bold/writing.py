@@ -31,7 +31,7 @@ def write_series(
     context: Context, bold: Bold, key: str, values: DiskArray, factor: float = 1.0, **fields: Any
 ) -> None:
     """Write fitted scans as a series of the input's length and times."""
-    slabs = values.slabs() if factor == 1 else (slab * factor + 0.0 for slab in values.slabs())
+    slabs = values if factor == 1 else (slab * factor + 0.0 for slab in values.slabs())
     timing = bold.acquisition.timing
     context.writer.series(key, slabs, bold.layout, timing, skipped=bold.n_dummies, **fields)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from neurodecon.memory import turned
 from neurodecon.parallel import blocks
 
 # Series per tile. It is also the unit of work, of resuming, and of what a thread holds.
@@ -55,7 +56,7 @@ class DiskArray:
         for tile in self.tiles:
             while len(pending) < (width := tile.stop - tile.start):
                 pending = np.concatenate([pending, next(slabs)])
-            self.write_tile(tile, pending[:width].T)
+            self.write_tile(tile, turned(pending[:width]))
             pending = pending[width:]
         for _ in slabs:  # a reader may find damage only at the end
             pass

@@ -9,7 +9,7 @@ import numpy as np
 
 from neurodecon.errors import InputError
 from neurodecon.io.derivatives.tree import to_json
-from neurodecon.io.formats.regions import write_tsv
+from neurodecon.io.formats.regions import write_columns
 from neurodecon.io.formats.text import read_json
 
 _GENERATOR = "neurodecon simulate"
@@ -35,7 +35,7 @@ def save_json(path: Path, content: Mapping[str, Any]) -> None:
 
 def save_table(path: Path, columns: Mapping[str, Any]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_tsv(path, list(columns), zip(*columns.values(), strict=True))
+    write_columns(path, columns)
 
 
 def save_volume(path: Path, values: np.ndarray, tr: float | None = None) -> None:

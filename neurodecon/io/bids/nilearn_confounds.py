@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from neurodecon.io.formats.regions import write_tsv
+from neurodecon.io.formats.regions import write_columns
 
 # nilearn's defaults, which differ between its versions.
 SCRUBBING_FD_MM, _SCRUBBING_DVARS, _SHORTEST_STRETCH = 0.5, 1.5, 5
@@ -24,7 +24,7 @@ def _load(columns: Mapping[str, np.ndarray], sidecar: Mapping[str, Any], **choic
 
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         table = Path(folder, "sub-0_task-0_desc-confounds_timeseries.tsv")
-        write_tsv(table, list(columns), zip(*columns.values(), strict=True))
+        write_columns(table, columns)
         table.with_suffix(".json").write_text(json.dumps(sidecar))
         image = table.with_name("sub-0_task-0_desc-preproc_bold.nii.gz")
         return load_confounds(str(image), demean=False, **choice)

@@ -14,8 +14,10 @@ from neurodecon.io.derivatives.outputs import Output, output_table
 from neurodecon.io.derivatives.records import Record, record_name
 from neurodecon.io.derivatives.tree import FORMAT_VERSION, Tree, publish, to_json
 from neurodecon.io.formats.geometry import Geometry, Timing
-from neurodecon.io.formats.regions import Regions, write_tsv
+from neurodecon.io.formats.regions import Regions, write_columns
+from neurodecon.io.formats.surfaces import Grayordinates
 from neurodecon.io.formats.volumes import SLAB_VALUES, Grid
+from neurodecon.io.scratch import DiskArray
 from neurodecon.parallel import blocks
 
 # Sidecar fields that hold for anything derived from a run on the same grid.
@@ -64,7 +66,7 @@ class Writer:
     def series(
         self,
         key: str,
-        values: np.ndarray | Iterable[np.ndarray],
+        values: np.ndarray | DiskArray | Iterable[np.ndarray],
         layout: Layout,
         timing: Timing,
         *,
@@ -73,7 +75,7 @@ class Writer:
         source: str | None = None,
         **fields: Any,
     ) -> None:
-        """Write (frames, series), whole or in slabs, after `skipped` frames of zeros."""
+        """Write (frames, series), whole, from disk or in slabs, after `skipped` frames of zeros."""
         if not self.wants(key):
             return
         geometry, output = layout.geometry, output_table()[key]
@@ -83,12 +85,21 @@ class Writer:
 
         def frames() -> Iterator[np.ndarray]:
             leading = np.zeros((skipped, layout.positions.size), np.float32)
-            for slabs in ([leading], [values] if isinstance(values, np.ndarray) else values):
+            given = values.slabs() if isinstance(values, DiskArray) else values
+            for slabs in ([leading], [given] if isinstance(given, np.ndarray) else given):
                 for slab in slabs:
                     for part in blocks(len(slab), max(1, SLAB_VALUES // geometry.size)):
                         yield layout.spread(slab[part])
 
-        geometry.write(self._stage(stem + geometry.series_extension), frames(), timing)
+        path = self._stage(stem + geometry.series_extension)
+        if isinstance(values, DiskArray) and isinstance(geometry, Grayordinates):
+            tiles = (
+                np.pad(values.read_tile(tile), ((skipped, 0), (0, 0))) for tile in values.tiles
+            )
+            places = (layout.positions[tile] for tile in values.tiles)
+            geometry.write_series(path, zip(places, tiles, strict=True), timing)
+        else:
+            geometry.write(path, frames(), timing)
         self._sidecar(
             stem, output, {"RepetitionTime": timing.step, "StartTime": timing.start} | fields
         )
@@ -171,9 +182,7 @@ class Writer:
     def _write_table(
         self, stem: str, output: Output, columns: Mapping[str, Any], fields: dict[str, Any]
     ) -> None:
-        names = list(columns)
-        rows = zip(*(columns[name] for name in names), strict=True)
-        write_tsv(self._stage(f"{stem}.tsv"), names, rows)
+        write_columns(self._stage(f"{stem}.tsv"), columns)
         self._sidecar(stem, output, fields)
 
     def _describe(self, output: Output) -> dict[str, Any]:

@@ -1,8 +1,11 @@
 """Named series: the columns of a table, or the regions of an atlas."""
 
 import csv
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +16,11 @@ from neurodecon.io.formats.series_layout import from_netts, without_coordinates
 from neurodecon.io.formats.surfaces import read_parcels
 from neurodecon.io.formats.tables import read_matrix, read_table
 from neurodecon.limits import MAX_REGIONS
+from neurodecon.parallel import blocks
 
 TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".1d", ".netts", ".npy")
+_ROWS_AT_ONCE = 25_000
+_REALS = (float, np.floating)
 
 
 def is_table(path: Path) -> bool:
@@ -25,18 +31,41 @@ def as_cell(value: object) -> str:
     """A TSV cell: `n/a` for no value, and text that a spreadsheet will not run as a formula."""
     if value is None or value != value:
         return "n/a"
-    if isinstance(value, float | np.floating):
+    if isinstance(value, _REALS):
         return f"{value + 0.0:.9g}"
     text = " ".join(str(value).split())
     is_formula = isinstance(value, str) and text.startswith(("=", "@", "+", "-"))
     return f"'{text}" if is_formula and not text[1:].replace(".", "", 1).isdigit() else text
 
 
-def write_tsv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+def _write_cells(path: Path, header: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
         writer.writerow(map(as_cell, header))
-        writer.writerows(map(as_cell, row) for row in rows)
+        writer.writerows(rows)
+
+
+def write_tsv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    _write_cells(path, header, (map(as_cell, row) for row in rows))
+
+
+def _cells(column: Iterable[object]) -> Iterator[list[str]]:
+    """A part at a time. Long columns mostly repeat themselves, so each value is spelt once."""
+    if not isinstance(column, np.ndarray) or column.dtype.kind not in "fiu":
+        spell = lru_cache(_ROWS_AT_ONCE * 4)(as_cell)
+        values = iter(column)
+        while part := list(islice(values, _ROWS_AT_ONCE)):
+            yield [spell(value) if type(value) is str else as_cell(value) for value in part]
+        return
+    for rows in blocks(len(column), _ROWS_AT_ONCE):
+        distinct, which = np.unique(column[rows], return_inverse=True)
+        yield np.array([as_cell(value) for value in distinct.tolist()], object)[which].tolist()
+
+
+def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
+    """From a dict of equally long columns, or a DataFrame."""
+    cells = (chain.from_iterable(_cells(columns[name])) for name in columns)
+    _write_cells(path, list(columns), zip(*cells, strict=True))
 
 
 class Regions(Geometry):

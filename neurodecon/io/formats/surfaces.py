@@ -1,7 +1,8 @@
 """Surfaces: GIFTI, and CIFTI grayordinates."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from neurodecon.io.formats.volumes import (
     stored_rows,
 )
 from neurodecon.io.scratch import DiskArray
+from neurodecon.memory import turned
 from neurodecon.parallel import blocks
 
 _PLACES_ARE = {cifti2.BrainModelAxis: "grayordinates", cifti2.ParcelsAxis: "parcels"}
@@ -214,7 +216,13 @@ class Grayordinates(Geometry):
         labels = axis.label[0] if isinstance(axis, cifti2.LabelAxis) else {}
         return {key: name for key, (name, _) in labels.items()}
 
-    def write(self, path: Path, frames: Iterable[np.ndarray], timing: Timing | None) -> None:
+    @cached_property
+    def _places_xml(self) -> bytes:
+        """nibabel takes a third of a second over it."""
+        return bytes(self._models.to_mapping(1).to_xml())
+
+    def _start_file(self, path: Path, timing: Timing | None) -> DiskArray:
+        """Write the header, and give the zeros that follow it."""
         rows: Any = cifti2.ScalarAxis(["value"])
         if timing is not None:
             rows = cifti2.SeriesAxis(timing.start, timing.step, timing.n_frames)
@@ -224,18 +232,35 @@ class Grayordinates(Geometry):
         header.set_data_dtype(np.float32)
         header.set_slope_inter(1, 0)
         header.set_intent("ConnDenseScalar" if timing is None else "ConnDenseSeries")
-        axes = cifti2.Cifti2Header.from_axes((rows, self._models))
-        header.extensions.append(nib.nifti1.Nifti1Extension("cifti", axes.to_xml()))
+        xml = cifti2.Cifti2Header.from_axes((rows,)).to_xml()
+        head, *tail = xml.rpartition(b"</Matrix>")
+        xml = b"".join([head, self._places_xml, *tail])
+        header.extensions.append(nib.nifti1.Nifti1Extension("cifti", xml))
         with path.open("wb") as file:
             header.write_to(file)
-        # The file holds series after series. A tile of them takes the same bytes in either order,
-        # so frames are gathered there, and each tile is then turned in its place.
-        values, filled = DiskArray.create(path, shape, header.get_data_offset()), 0
+        return DiskArray.create(path, shape, header.get_data_offset())
+
+    def write_series(
+        self, path: Path, parts: Iterable[tuple[np.ndarray, np.ndarray]], timing: Timing
+    ) -> None:
+        """Write (frames, series) values at their positions, which is how the file holds them."""
+        origin = self._start_file(path, timing).origin
+        with path.open("r+b") as file:
+            for positions, values in parts:
+                series, breaks = turned(values), np.flatnonzero(np.diff(positions) != 1) + 1
+                for first, end in pairwise([0, *breaks, len(series)]):
+                    file.seek(origin + int(positions[first]) * series[0].nbytes)
+                    file.write(series[first:end].data)
+
+    def write(self, path: Path, frames: Iterable[np.ndarray], timing: Timing | None) -> None:
+        # A tile of series takes the same bytes in either order, so frames are gathered there, and
+        # each tile is then turned in its place.
+        values, filled = self._start_file(path, timing), 0
         for slab in frames:
             values.write_rows(filled, slab)
             filled += len(slab)
         for tile in values.tiles:
-            values.write_tile(tile, values.read_tile(tile).T)
+            values.write_tile(tile, turned(values.read_tile(tile)))
 
 
 def _places(models: Any, affine: np.ndarray | None) -> list[tuple[Any, ...]]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neurodecon.hrf.design import Design
+from neurodecon.memory import turned
 from neurodecon.parallel import blocks
 from neurodecon.solvers.adaptive.assembly import Assembly
 from neurodecon.solvers.adaptive.block import Block
@@ -114,16 +115,15 @@ def _solve(
         )
         for part in blocks(rows.size, max(16, _PIECE_VALUES // len(model.nuisance)))
     ]
-    *series, noise, autocorrelation, sparsity, score, surprise = (
-        np.concatenate(values).T for values in zip(*pieces, strict=True)
+    activity, uncertainty, events, noise, autocorrelation, sparsity, score, surprise = (
+        turned(np.concatenate(values)) for values in zip(*pieces, strict=True)
     )
     scale = block.scale[rows]
-    activity, uncertainty, events = (values * scale for values in series)
     varies = scale > 0
     return AdaptiveSolution(
-        activity,
-        uncertainty,
-        events,
+        activity * scale,
+        uncertainty * scale,
+        events * scale,
         np.hypot(noise[0] * scale * gains.max(), block.apart[rows]) * varies,
         autocorrelation[0] * varies,
         sparsity[0] * varies,
@@ -165,4 +165,6 @@ def deconvolve(
         _solve(model, block, rows, gains, settings, threshold, most_chains)
         for block, rows in groups
     ]
+    if len(found) == 1:
+        return found[0]
     return AdaptiveSolution(*(np.concatenate(x, axis=-1) for x in zip(*found, strict=True)))

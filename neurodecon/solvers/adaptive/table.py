@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.spatial import KDTree
 
+from neurodecon.memory import turned
 from neurodecon.solvers.adaptive.significance import stretches
 from neurodecon.solvers.compiled import kernel
 
@@ -61,14 +62,15 @@ def find_stretches(tiles: Iterable[tuple[int, np.ndarray, np.ndarray]]) -> Stret
     """From each tile's first series, and its (scans, series) events and surprise."""
     parts = []
     for first, events, surprise in tiles:
-        series, start, length = stretches(events.T)
-        inside, edges = events.T != 0, np.cumsum(length) - length
-        heights, sure = (np.add.reduceat(x.T[inside], edges) / length for x in (events, surprise))
+        events = turned(events)
+        series, start, length = stretches(events)
+        edges = np.cumsum(length) - length
+        inside = np.flatnonzero(events != 0)
+        values = surprise[np.divmod(inside, events.shape[1])[::-1]]
+        heights, sure = (np.add.reduceat(x, edges) / length for x in (events.flat[inside], values))
         # A long event gains nothing from a sure, brief one that lies inside it.
-        sure *= (
-            2 * np.add.reduceat(surprise.T[inside] >= np.repeat(sure, length) / 2, edges, dtype=int)
-            >= length
-        )
+        is_alike = values >= np.repeat(sure, length) / 2
+        sure *= 2 * np.add.reduceat(is_alike, edges, dtype=int) >= length
         places = (x.astype(np.int32) for x in (first + series, start, length))
         parts.append((*places, heights.astype(np.float32), sure.astype(np.float32)))
     return Stretches(*map(np.concatenate, zip(*parts, strict=True)))
@@ -129,40 +131,50 @@ def _grow(
         n_groups += 1
 
 
-def _seed_order(found: Stretches, strength: np.ndarray, n_scans: int) -> np.ndarray:
+def _seed_order(found: Stretches, strength: np.ndarray) -> np.ndarray:
     """The times that hold the most strength over the run come first: they are the typical ones."""
-    times = found.start.astype(np.int64) * (n_scans + 1) + found.length
-    which = np.unique(2 * times + (found.amplitude > 0), return_inverse=True)[1]
-    ranks = np.argsort(np.argsort(-np.bincount(which, strength * found.length), kind="stable"))
+    lengths = np.cumsum(np.bincount(found.length, minlength=1) > 0)  # numbered from 1
+    times = 2 * (found.start * (lengths[-1] + 1) + lengths[found.length]) + (found.amplitude > 0)
+    held = np.bincount(times, strength * found.length)
+    ranks = np.minimum(np.argsort(np.argsort(-held, kind="stable")), np.count_nonzero(held))
     # Small integers are sorted without comparisons.
-    return np.argsort(ranks.astype(np.min_scalar_type(ranks.size))[which], kind="stable")
+    return np.argsort(ranks.astype(np.min_scalar_type(ranks.max(initial=0)))[times], kind="stable")
 
 
 @kernel
-def _spans(
+def _describe_rows(
     members: Stretches,
     strength: np.ndarray,
     by_row: np.ndarray,
-    ends: np.ndarray,
+    firsts: np.ndarray,
     profile: np.ndarray,
-    spans: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Each row's first scan and length: while its members' strength is at half its most or more."""
-    for row in range(ends.size):
-        first, last, start = profile.size, 0, 0
-        for member in range(ends[row - 1] if row else 0, ends[row]):
+    """Each row's first scan, length, size and peak. `profile` is room for a zero per scan.
+
+    A row lasts while the series in which it is strong and significant are at half their most.
+    """
+    for row in range(firsts.size - 1):
+        first, last, size, series, peak, greatest = profile.size, 0, 0, -1, 0, -1.0
+        for member in range(firsts[row], firsts[row + 1]):
             index = by_row[member]
-            for scan in range(members.start[index], members.start[index] + members.length[index]):
-                profile[scan] += strength[index]
-                first, last = min(first, scan), max(last, scan)
+            start, length = members.start[index], members.length[index]
+            size, series = size + (members.series[index] != series), members.series[index]
+            if strength[index] * length >= greatest:
+                peak, greatest = series, strength[index] * length
+            weight = np.sqrt(strength[index]) * max(members.surprise[index], 0.1)
+            for scan in range(start, start + length):
+                profile[scan] += weight
+            first, last = min(first, start), max(last, start + length - 1)
+        top = first
         for scan in range(first, last + 1):
-            start = scan if scan == first or profile[scan] > profile[start] else start
-        stop, most = start, profile[start]
-        while start > first and profile[start - 1] >= most / 2:
+            top = scan if profile[scan] > profile[top] else top
+        start = stop = top
+        while start > first and profile[start - 1] >= profile[top] / 2:
             start -= 1
-        while stop < last and profile[stop + 1] >= most / 2:
+        while stop < last and profile[stop + 1] >= profile[top] / 2:
             stop += 1
-        spans[0, row], spans[1, row] = start, stop + 1 - start
+        out[0, row], out[1, row], out[2, row], out[3, row] = start, stop + 1 - start, size, peak
         for scan in range(first, last + 1):
             profile[scan] = 0
 
@@ -176,27 +188,26 @@ def tabulate(
     links = (values.astype(np.int32) for values in (graph.indptr, graph.indices))
     strength = np.square(found.amplitude / np.maximum(noise[found.series], 1e-15))
     groups, waiting = np.full((2, strength.size), -1, np.int32)
-    _grow(found, firsts, _seed_order(found, strength, n_scans), *links, groups, waiting)
+    _grow(found, firsts, _seed_order(found, strength), *links, groups, waiting)
     counts, greatest = np.bincount(groups), np.zeros(groups.max(initial=-1) + 1, np.float32)
     np.maximum.at(greatest, groups, found.surprise)
     p = np.minimum(n_series * np.exp(-greatest, dtype=float), 1)
     listed = (p < 1) | (counts >= _LEAST_SHARE * n_series)
     is_listed = listed[groups]
-    members = Stretches(*(values[is_listed] for values in found))
-    groups, p, counts = (np.cumsum(listed) - 1)[groups[is_listed]], p[listed], counts[listed]
-    strength = strength[is_listed]
-    by_row = np.lexsort((strength * members.length, groups))
-    ends = np.cumsum(counts)
-    # A row is timed by the series in which it is strong and significant.
-    weights = np.sqrt(strength, dtype=float) * np.maximum(members.surprise, 0.1)
-    start, length = spans = np.empty((2, ends.size), np.int64)
-    _spans(members, weights, by_row, ends, np.zeros(n_scans), spans)
+    members, strength = Stretches(*(values[is_listed] for values in found)), strength[is_listed]
+    groups = (np.cumsum(listed, dtype=np.int32) - 1)[groups[is_listed]]
+    p, counts = p[listed], counts[listed]
+    # Sorts the members by row, and leaves those of a row in the order of their series.
+    rows = csr_array(
+        (is_listed[is_listed], (groups, np.arange(groups.size, dtype=np.int32))),
+        (p.size, groups.size),
+    )
+    start, length, size, peak = described = np.empty((4, p.size), np.int64)
+    _describe_rows(members, strength, rows.indices, rows.indptr, np.zeros(n_scans), described)
     amplitude = np.bincount(groups, members.amplitude) / counts
-    peak = members.series[by_row[ends - 1]]
-    size = np.bincount(np.unique(groups * np.int64(n_series) + members.series) // n_series)
     order = np.lexsort((-size, start))
     columns = [values[order] for values in (start, length, amplitude, size, peak, p)]
-    return EventTable._make([*columns, members, np.argsort(order)[groups]])
+    return EventTable._make([*columns, members, np.argsort(order).astype(np.int32)[groups]])
 
 
 def recurring_patterns(table: EventTable, coverage: csr_array) -> np.ndarray:

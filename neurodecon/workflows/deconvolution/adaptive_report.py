@@ -21,6 +21,7 @@ from neurodecon.workflows.deconvolution.illustration import illustrate_estimate
 log = logging.getLogger(__name__)
 
 SIGNIFICANT = 0.05
+_DRAWN = 4000  # rows of the table, at the most
 _LISTED = 12
 
 
@@ -40,8 +41,8 @@ def _finding(bold: Bold, events: RunEvents, rate: float) -> str:
     table, noun = events.table, bold.geometry.noun
     significant = table.p <= SIGNIFICANT
     text = (
-        f"{events.n_series:,} of {bold.n_series:,} {noun} show events; noise alone would give up to "
-        f"{rate * bold.n_series:,.0f}. "
+        f"{events.n_series:,} of {bold.n_series:,} {noun} show events; noise alone would give "
+        f"up to {rate * bold.n_series:,.0f}. "
     )
     if not significant.any():
         return (
@@ -73,6 +74,17 @@ def _open_with_events(
         table.p <= SIGNIFICANT,
         moved,
     )
+    shown = "Each line is a row of the events table"
+    if table.p.size > _DRAWN:
+        # Rows of one size are thinned evenly over time.
+        rank = (
+            table.size
+            + bold.n_series * rows.significant
+            + np.random.default_rng(0).random(table.p.size)
+        )
+        chosen = np.argpartition(-rank, _DRAWN)[:_DRAWN]
+        rows = figures.EventRows(*(values[chosen] for values in rows))
+        shown = f"Each line is one of the {_DRAWN:,} main rows of the events table"
     report.add_figure(
         "When",
         figures.timeline(
@@ -83,7 +95,7 @@ def _open_with_events(
             MOTION_MM,
             _task(bold),
         ),
-        f"Each line is a row of the events table, at the height of its size; falls lie below zero. "
+        f"{shown}, at the height of its size; falls lie below zero. "
         f"Bold ones have p ≤ {SIGNIFICANT}, and a cross marks head motion. The task is only "
         f"shown: the fit never sees it. {sharing}",
     )

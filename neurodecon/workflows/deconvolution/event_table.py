@@ -1,7 +1,9 @@
 """The run's events as a table and an image, from the events of its series."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,8 +46,20 @@ def _motion(bold: Bold, table: EventTable) -> np.ndarray:
     if bold.acquisition.motion is None:
         return np.full(table.p.size, np.nan)
     motion = bold.acquisition.motion[bold.n_dummies :]
-    ends = table.start + table.length + round(_RESPONSE_SECONDS / bold.tr)
-    return np.array([motion[a:b].max() for a, b in zip(table.start, ends, strict=True)])
+    ends = np.minimum(table.start + table.length + round(_RESPONSE_SECONDS / bold.tr), motion.size)
+    return np.maximum.reduceat(np.r_[motion, 0], np.c_[table.start, ends].ravel())[::2]
+
+
+def _named(codes: np.ndarray, name: Callable[[int], str]) -> np.ndarray:
+    """A name for each code. A table can have a million rows, and few names."""
+    distinct, which = np.unique(codes, return_inverse=True)
+    return np.array([name(code) for code in distinct.tolist()], object)[which]
+
+
+def _trial_type(code: int) -> str:
+    # An impulse and a box are on different scales in a GLM, so they are different trial types.
+    pattern, is_brief, is_fall = code // 4, code // 2 % 2, code % 2
+    return (f"pattern{pattern}" if pattern else "other") + "Brief" * is_brief + "Fall" * is_fall
 
 
 def find_run_events(
@@ -63,13 +77,6 @@ def find_run_events(
         table = table._replace(p=np.ones_like(table.p))
     coverage = table.coverage(bold.n_series)
     patterns, is_brief = recurring_patterns(table, coverage), table.length == 1
-    # An impulse and a box are on different scales in a GLM, so they are different trial types.
-    types = [
-        (f"pattern{pattern}" if pattern else "other") + "Brief" * brief + "Fall" * (height < 0)
-        for pattern, brief, height in zip(
-            patterns, is_brief.tolist(), table.amplitude.tolist(), strict=True
-        )
-    ]
     columns = {
         "onset": bold.timing.times[table.start] - bold.tr / 2 * ~is_brief,
         "duration": table.length * bold.tr * ~is_brief,
@@ -77,9 +84,9 @@ def find_run_events(
         "size": table.size,
         **dict(zip("xyz", coordinates[table.peak].T.round(1), strict=True)),
         "p": table.p,
-        "trial_type": types,
+        "trial_type": _named(4 * patterns + 2 * is_brief + (table.amplitude < 0), _trial_type),
         "motion": _motion(bold, table),
-        "peak": [series_name(bold.layout, column) for column in table.peak],
+        "peak": _named(table.peak, partial(series_name, bold.layout)),
     }
     return RunEvents(
         table, coverage, patterns, columns, int(np.count_nonzero(np.bincount(found.series)))
