@@ -39,7 +39,7 @@ MOVED = {
     "reports.family": "reports.stability reports.lowrank",
     "solvers.adaptive": "solvers.adaptive.series solvers.adaptive.model",
     "solvers.adaptive_background": "solvers.adaptive.sampling.background",
-    "solvers.adaptive_events": "solvers.adaptive.sampling.events",
+    "solvers.adaptive_events": "solvers.adaptive.sampling.events solvers.adaptive.sampling.moves",
     "solvers.adaptive_gaussian": "solvers.adaptive.gaussian",
     "solvers.adaptive_null": "solvers.adaptive.null",
     "solvers.adaptive_prior": "solvers.adaptive.sampling.prior",

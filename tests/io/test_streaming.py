@@ -9,9 +9,10 @@ from nibabel import cifti2, gifti
 
 from neurodecon.bold.raw_series import store_echoes
 from neurodecon.errors import InputError
-from neurodecon.io.formats import geometry, surfaces, volumes
+from neurodecon.io.formats import geometry, regions, surfaces, volumes
 from neurodecon.io.formats.geometry import Timing
 from neurodecon.io.formats.recordings import open_recording
+from neurodecon.io.scratch import DiskArray
 
 N_FRAMES, SIZE = 250, 9000
 VALUES = np.random.default_rng(0).normal(size=(N_FRAMES, SIZE)).astype(np.float32)
@@ -62,6 +63,40 @@ def test_cifti_is_written_in_parts(tmp_path):
     peak = peak_bytes(write, path, np.array_split(VALUES, 9), Timing(N_FRAMES, 0.72, 1.0))
     assert path.read_bytes() == expected.read_bytes()
     assert peak < VALUES.nbytes / 2
+
+
+def test_cifti_series_are_written_at_their_places(tmp_path):
+    given, path = save_cifti(tmp_path / "run.dtseries.nii"), tmp_path / "out.dtseries.nii"
+    parts = [np.r_[4000:4100, 7, 9, 8], np.r_[100:3000:3], np.r_[8990:8995]]
+    placed = ((positions, VALUES[:, positions]) for positions in parts)
+    open_recording(given).geometry.write_series(path, placed, Timing(N_FRAMES, 0.72, 1.0))
+    inside = np.isin(np.arange(SIZE), np.concatenate(parts))
+    np.testing.assert_array_equal(nib.load(path).get_fdata(), VALUES * inside)
+
+
+@pytest.mark.parametrize(
+    "columns", [slice(1024, 2048), slice(1000, 1030), [8999, 3, 1024, 3, 2], np.r_[:1024][::-1], []]
+)
+def test_any_columns_come_back_from_disk(tmp_path, columns):
+    stored = DiskArray.create(tmp_path / "values.raw", VALUES.shape)
+    stored.write_series(np.array_split(VALUES.T, 7))
+    columns = columns if isinstance(columns, slice) else np.array(columns, int)
+    np.testing.assert_array_equal(stored.columns(columns), VALUES[:, columns])
+
+
+def test_columns_are_spelt_as_single_cells_are(tmp_path, monkeypatch):
+    monkeypatch.setattr(regions, "_ROWS_AT_ONCE", 3)
+    columns = {
+        "single": np.array([0.1, -0.0, np.nan, 0.1, np.inf, 1e-40, np.nan], np.float32),
+        "whole": np.array([2**60, 1, 1, -3, 0, 0, 1]),
+        "truth": np.arange(7) % 2 == 0,
+        "mixed": [1, 1.0, True, None, "=1", 'a "b"\tc', "=1"],
+    }
+    regions.write_columns(tmp_path / "a.tsv", columns)
+    regions.write_tsv(tmp_path / "b.tsv", list(columns), zip(*columns.values(), strict=True))
+    assert (tmp_path / "a.tsv").read_text() == (tmp_path / "b.tsv").read_text()
+    with pytest.raises(ValueError, match="shorter"):
+        regions.write_columns(tmp_path / "a.tsv", {"long": np.arange(6), "short": np.arange(3)})
 
 
 def test_gifti_is_written_in_parts(tmp_path):

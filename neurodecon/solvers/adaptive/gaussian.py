@@ -11,7 +11,7 @@ import numpy as np
 from scipy.fft import dct, idct
 from scipy.interpolate import CubicSpline
 
-from neurodecon.solvers.adaptive.sampling.background import slide
+from neurodecon.solvers.adaptive.sampling.background import STRIDE, slide
 from neurodecon.solvers.adaptive.sampling.prior import (
     LEAST_NOISE_POWER,
     ONGOING_PROBABILITY,
@@ -19,7 +19,7 @@ from neurodecon.solvers.adaptive.sampling.prior import (
     PLAIN_NOISES,
     ar_spectrum,
 )
-from neurodecon.solvers.compiled import kernel
+from neurodecon.solvers.compiled import bare_kernel
 from neurodecon.solvers.simd import SINGLES, largest, load, store, where_greater, zeros_for
 from neurodecon.solvers.simd_math import exp, log
 
@@ -48,19 +48,21 @@ class GaussianPosterior(NamedTuple):
         return GaussianPosterior(*(x[rows] * factor**n for x, n in zip(self, powers, strict=True)))
 
 
-@kernel
-def _slide_rows(taps: np.ndarray, n_taps: int, padded: np.ndarray, out: np.ndarray) -> None:
-    for row in range(len(out)):
-        slide(taps, n_taps, padded[row], 0, out[row], 0, out.shape[1])
+@bare_kernel
+def _slide_rows(taps: np.ndarray, padded: np.ndarray, n_scans: int, out: np.ndarray) -> None:
+    # What overruns a row of `out` is overwritten by the next.
+    for row in range(len(padded)):
+        slide(taps, taps.size, padded, row * padded.shape[1], out, row * n_scans, n_scans)
 
 
 def correlate(values: np.ndarray, taps: np.ndarray, centre: int = 0) -> np.ndarray:
     """Σ_j taps[j] values[:, t + j - centre] in float32, with zeros beyond the ends."""
-    padded = np.zeros((len(values), values.shape[1] + taps.size + 3), np.float32)
-    padded[:, centre : centre + values.shape[1]] = values
-    out = np.empty(values.shape, np.float32)
-    _slide_rows(np.r_[taps, 0, 0, 0].astype(np.float32), taps.size, padded, out)
-    return out
+    n_scans = values.shape[1]
+    padded = np.zeros((len(values), n_scans + -n_scans % STRIDE + taps.size), np.float32)
+    padded[:, centre : centre + n_scans] = values
+    out = np.empty(values.size + STRIDE, np.float32)
+    _slide_rows(np.array(taps, np.float32), padded, n_scans, out)
+    return out[: values.size].reshape(values.shape)
 
 
 def normalised(log_weights: np.ndarray, axis: int = -1) -> np.ndarray:
@@ -69,7 +71,7 @@ def normalised(log_weights: np.ndarray, axis: int = -1) -> np.ndarray:
     return weights / weights.sum(axis, keepdims=True)
 
 
-@kernel
+@bare_kernel
 def _weigh(
     misfit: np.ndarray,
     volume: np.ndarray,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32, uint64
 
-from neurodecon.solvers.compiled import kernel
+from neurodecon.solvers.compiled import bare_kernel
 from neurodecon.solvers.simd_math import exp, log
 
 # The share of the run that may be on. Each is as likely as the next.
@@ -37,14 +37,14 @@ class Levels(NamedTuple):
         return events
 
 
-@kernel
+@bare_kernel
 def _read(
-    mean: np.ndarray, terms: np.ndarray, worth: float, room: np.ndarray, found: Levels
+    mean: np.ndarray, terms: np.ndarray, worth: float32, room: np.ndarray, found: Levels
 ) -> None:
     """`terms` is (series, duties, 8), and `room` (2, scans). The duties are averaged on the way."""
     n_scans = uint64(mean.shape[1])
     for i in range(len(mean)):
-        greatest, mass = -np.inf, _ZERO
+        greatest, mass = float32(-np.inf), _ZERO
         for duty in range(terms.shape[1]):
             gain, shift, height, share, rest_base, rest_fall, on_base, on_fall = terms[i, duty]
             evidence = _ZERO
@@ -83,7 +83,7 @@ def _step(mean: np.ndarray, variance: np.ndarray, tr: float) -> Levels:
         *(np.log((1 - DUTIES) / np.sqrt(error)), 0.5 / error),
         *(np.log(DUTIES / np.sqrt(error + spread)), 0.5 / (error + spread)),
     )
-    found = Levels(*np.zeros((2, *mean.shape), float32), np.empty((len(mean), 1), float32))
+    found = Levels(*(np.zeros(shape, float32) for shape in (mean.shape, mean.shape, scale.shape)))
     room, worth = np.empty((2, mean.shape[1]), float32), float32(min(tr / SECONDS_PER_READING, 1))
     _read(
         np.ascontiguousarray(mean, float32), np.stack(terms, -1, dtype=float32), worth, room, found

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.special import expit, ndtri
 
 from neurodecon.solvers.adaptive.gaussian import GaussianModel
-from neurodecon.solvers.compiled import kernel
+from neurodecon.solvers.compiled import bare_kernel
 from neurodecon.solvers.simd_math import exp, log
 
 _N_ADJACENT = 6  # the faces of a voxel, or the edges of a vertex
@@ -38,7 +38,7 @@ def _sums(labels: np.ndarray, weights: np.ndarray, n_parcels: int) -> csc_array:
     return csc_array((weights, labels, np.arange(labels.size + 1)), (n_parcels, labels.size))
 
 
-@kernel
+@bare_kernel
 def _fill_products(
     modes: np.ndarray, courses: np.ndarray, labels: np.ndarray, out: np.ndarray
 ) -> None:
@@ -152,8 +152,10 @@ def regrown(
     )
 
 
-@kernel
-def _weigh_evidence(z: np.ndarray, expected: np.ndarray, worth: float, found: Evidence) -> None:
+@bare_kernel
+def _weigh_evidence(
+    z: np.ndarray, expected: np.ndarray, worth: np.float32, found: Evidence
+) -> None:
     """An effect is that of the neighbours, give or take half of it and one unit."""
     one, half, scale = np.float32(1), np.float32(0.5), np.float32((1 + worth) ** -0.5)
     for i in range(z.size):
@@ -177,8 +179,8 @@ def local_evidence(z: np.ndarray, adjacent: Adjacent, own: np.ndarray | None = N
     if own is not None:
         z, expected = (np.take_along_axis(x, own[:, None], axis=1) for x in (z, expected))
     found = np.empty((len(Evidence._fields), z.size), np.float32)
-    given = (np.ascontiguousarray(x, np.float32).ravel() for x in (z, expected))
-    _weigh_evidence(*given, np.float32(adjacent.worth), Evidence(*found))
+    z, expected = (np.ascontiguousarray(x, np.float32) for x in (z, expected))
+    _weigh_evidence(z.ravel(), expected.ravel(), np.float32(adjacent.worth), Evidence(*found))
     return Evidence(*found.reshape(len(found), *z.shape))
 
 
@@ -244,14 +246,14 @@ def find_parcels(
     adjacent = Adjacent(nearest, 1 / max(float(np.median(np.vecdot(near, near))), 1 / _N_ADJACENT))
     within_reach, everyone = distances <= _REACH * radius, np.arange(len(modes))
     labels, weights = distances.argmin(axis=1), np.zeros(distances.shape, np.float32)
-    weights[everyone, labels] = 1
+    weights[everyone, labels], n_seeds = 1, distances.shape[1]
     for turn in range(_ROUNDS):
-        centres = _sums(labels, weights[everyone, labels], weights.shape[1]) @ white
+        centres = _sums(labels, weights[everyone, labels], n_seeds) @ white
         if 1 < turn < _ROUNDS - 1:
             _merge_twins(centres, weights, within_reach)
         z, lengths_squared = white @ centres.T, np.vecdot(centres, centres)
         # A series is compared with its parcel as that would be without it.
-        members, parcels = np.divmod(np.flatnonzero(weights != 0), weights.shape[1])
+        members, parcels = np.divmod(np.flatnonzero(weights != 0), n_seeds)
         weight, product = weights[members, parcels], z[members, parcels]
         others = lengths_squared[parcels] - weight * (2 * product - weight)
         z *= np.sqrt(model.freedom / np.maximum(lengths_squared, 1e-20))

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from neurodecon.memory import turned
 from neurodecon.solvers.adaptive.significance import stretches
-from neurodecon.solvers.compiled import kernel
+from neurodecon.solvers.compiled import bare_kernel
 
 _N_NEAREST = 6
 _FARTHEST_NEIGHBOUR = 3.0  # times the usual distance to the nearest one, which spans thick slices
@@ -89,7 +89,7 @@ def _neighbours(coordinates: np.ndarray) -> csr_array:
     return (graph + graph.T).tocsr()
 
 
-@kernel
+@bare_kernel
 def _grow(
     found: Stretches,
     firsts: np.ndarray,
@@ -141,7 +141,7 @@ def _seed_order(found: Stretches, strength: np.ndarray) -> np.ndarray:
     return np.argsort(ranks.astype(np.min_scalar_type(ranks.max(initial=0)))[times], kind="stable")
 
 
-@kernel
+@bare_kernel
 def _describe_rows(
     members: Stretches,
     strength: np.ndarray,
@@ -185,10 +185,10 @@ def tabulate(
     """Per series, `coordinates` give its place or NaN, and `noise` its standard deviation."""
     n_series, graph = len(coordinates), _neighbours(coordinates)
     firsts = np.searchsorted(found.series, np.arange(n_series + 1))
-    links = (values.astype(np.int32) for values in (graph.indptr, graph.indices))
+    starts, near = (values.astype(np.int32) for values in (graph.indptr, graph.indices))
     strength = np.square(found.amplitude / np.maximum(noise[found.series], 1e-15))
     groups, waiting = np.full((2, strength.size), -1, np.int32)
-    _grow(found, firsts, _seed_order(found, strength), *links, groups, waiting)
+    _grow(found, firsts, _seed_order(found, strength), starts, near, groups, waiting)
     counts, greatest = np.bincount(groups), np.zeros(groups.max(initial=-1) + 1, np.float32)
     np.maximum.at(greatest, groups, found.surprise)
     p = np.minimum(n_series * np.exp(-greatest, dtype=float), 1)

@@ -33,6 +33,11 @@ def dense_background(row, n_scans=N_SCANS):
     return noise + response @ activity @ response.T, (activity @ response.T)[HRF.size :]
 
 
+@njit
+def weigh(taps, corner, lags, series, margin, work, out):
+    apply_precision(taps, corner, lags, series, margin, work, out)
+
+
 # Plain AR(1) is exact. Otherwise the autoregression stands in for the true spectrum.
 @pytest.mark.parametrize(("row", "tolerance"), [(4, 1e-5), (13, 5e-3), (100, 0.02), (230, 0.05)])
 def test_tables_match_dense_algebra(row, tolerance):
@@ -48,7 +53,7 @@ def test_tables_match_dense_algebra(row, tolerance):
     padded = np.pad(series, margin).astype(np.float32)
     out, work = np.zeros_like(padded), np.zeros_like(padded)
     lags = tables.n_lags[row]
-    apply_precision(tables.taps[row], tables.corners[row], lags, padded, margin, work, out)
+    weigh(tables.taps[row], tables.corners[row], lags, padded, margin, work, out)
     assert_close(out[margin:-margin], precision @ series)
     assert_close(tables.log_determinant[row], np.linalg.slogdet(covariance)[1])
 

@@ -20,7 +20,7 @@ from neurodecon.simulation.patches import NOISES, Tissue
 from neurodecon.solvers.adaptive.model import baseline_only, build_model
 from neurodecon.solvers.adaptive.significance import surprise
 from neurodecon.solvers.adaptive.table import find_stretches
-from neurodecon.workflows.deconvolution import adaptive
+from neurodecon.workflows.deconvolution import adaptive, adaptive_report
 
 SHAPE, N_SCANS = (14, 12, 7), 120
 LEFT, RIGHT = np.s_[1:6, 3:9, 1:6], np.s_[8:13, 3:9, 1:6]
@@ -81,6 +81,17 @@ def test_the_report_opens_with_the_events(fitted):
     assert "Distrust the 1 that came with head motion" in page
     assert page.index("stood out") < page.index("<h2>When") < page.index("<h2>Where")
     assert page.index("<h2>Where") < page.index("Warnings</h2>")
+
+
+def test_a_long_table_is_drawn_by_its_main_rows(fitted, tmp_path, monkeypatch):
+    drawn, draw = [], adaptive_report.figures.timeline
+    monkeypatch.setattr(adaptive_report, "_DRAWN", 7)
+    monkeypatch.setattr(
+        adaptive_report.figures, "timeline", lambda *given: drawn.append(given[1]) or draw(*given)
+    )
+    run("sparse", *fitted[1], "--dummy-scans", 2, "-d", tmp_path)
+    assert sorted(drawn[0].onset) == fitted[2].query("p <= 0.05").onset.tolist()
+    assert "one of the 7 main rows" in only(tmp_path, "*_report.html").read_text()
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -171,7 +182,8 @@ def test_the_p_value_of_a_series_holds_for_events_chosen_to_fit(noise):
     series = model.cleared(bold.T).astype(np.float32)
     ahead = np.roll(series, -2, axis=1) + np.roll(series, -3, axis=1)
     events = np.where(ahead > np.sort(ahead)[:, -4, None], ahead, 0)
-    whole, per_scan = surprise(model, model.gaussian.transform(series), events)
+    modes = model.gaussian.transform(series)
+    whole, per_scan = surprise(model, modes, events, model.gaussian.misfit(modes**2))
     assert np.mean(whole > np.log(20)) <= 0.05
     assert np.mean(per_scan.max(axis=1) > np.log(20)) <= 0.05
 

@@ -29,13 +29,15 @@ from neurodecon.solvers.simd import (
     zeros_for,
 )
 
+STRIDE = 4 * SINGLES  # the values that `slide` makes at once
+
 
 class Background(NamedTuple):
     """One thread's tables and room for these steps."""
 
     n_scans: int
     margin: int
-    hrf: np.ndarray  # padded for `slide`
+    hrf: np.ndarray
     taps_by_lag: np.ndarray
     penalty: np.ndarray  # per row: a factor on its misfit, for its volume and its prior
     jitter: np.ndarray  # exp(-2 g / n) for the pool of standard Gumbel g, which spares logarithms
@@ -57,7 +59,7 @@ def new_background(
     return Background(
         n_scans,
         margin,
-        np.pad(prior.hrf, (0, -prior.hrf.size % 4)),
+        prior.hrf,
         taps_by_lag,
         np.exp((tables.log_determinant - 2 * tables.log_prior) / n_scans).astype(np.float32),
         np.exp(pools.gumbel * np.float32(-2 / n_scans)),
@@ -71,22 +73,18 @@ def new_background(
 def slide(
     taps: np.ndarray, n_taps: int, source: np.ndarray, first: int, out: np.ndarray, to: int, n: int
 ) -> None:
-    """out[to + t] = Σ_j taps[j] source[first + t + j] for t < n. Taps come in fours."""
-    start = uint64(to)
-    for t in range(uint64(n)):
-        out[start + t] = 0
-    for j in range(0, n_taps, 4):
-        a, b, c, d = taps[j], taps[j + 1], taps[j + 2], taps[j + 3]
-        i, k, m, p = (
-            uint64(first + j),
-            uint64(first + j + 1),
-            uint64(first + j + 2),
-            uint64(first + j + 3),
-        )
-        for t in range(uint64(n)):
-            out[start + t] += (
-                a * source[i + t] + b * source[k + t] + c * source[m + t] + d * source[p + t]
-            )
+    """out[to + t] = Σ_j taps[j] source[first + t + j], for t up to n rounded up to STRIDE."""
+    for t in range(0, n, STRIDE):
+        a = b = c = d = zeros_for(source)
+        for j in range(n_taps):
+            tap, place = at(taps, j), first + t + j
+            a, b = a + tap * load(source, place), b + tap * load(source, place + SINGLES)
+            c = c + tap * load(source, place + 2 * SINGLES)
+            d = d + tap * load(source, place + 3 * SINGLES)
+        store(out, to + t, a)
+        store(out, to + t + SINGLES, b)
+        store(out, to + t + 2 * SINGLES, c)
+        store(out, to + t + 3 * SINGLES, d)
 
 
 @inline
@@ -103,9 +101,9 @@ def apply_precision(
     n_scans = series.size - 2 * margin
     for lag in range(lags + 1):
         work[lags + lag] = work[lags - lag] = taps[lag]
-    for j in range(2 * lags + 1, 2 * lags + 4):
-        work[j] = 0
     slide(work, 2 * lags + 1, series, margin - lags, out, margin, n_scans)
+    for t in range(margin + n_scans, margin + n_scans + STRIDE, SINGLES):
+        store(out, t, zeros_for(out))
     first, last = uint64(margin), uint64(margin + n_scans - 1)
     for i in range(uint64(lags)):
         head = tail = np.float32(0)

@@ -30,6 +30,7 @@ from neurodecon.solvers.simd import (
     SINGLES,
     at,
     load,
+    magnitude,
     put,
     store,
     where_greater,
@@ -149,11 +150,9 @@ def move_events(
                 unshrunk = height if is_refused else total / energy
                 tally_sustained(tally, onset, duration, height, unshrunk, weight, power)
             else:
-                # Events of the other sign are another matter.
+                # Events of the other sign are another matter, but the drawn one always counts.
                 log_odds = where_greater(z * (spread * height), 0.0, log_odds, NEVER)
-                log_odds = where_greater(
-                    0.5, (lanes - float(lane)) * (lanes - float(lane)), 0.5 * z * z, log_odds
-                )
+                log_odds = where_greater(0.5, magnitude(lanes - float(lane)), 0.5 * z * z, log_odds)
                 tally_brief(
                     tally, first, log_odds, spread * z, spread, totals / energy, weight, power
                 )

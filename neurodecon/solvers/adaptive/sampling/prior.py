@@ -184,7 +184,7 @@ def _marks(hrf: np.ndarray, n_scans: int, tr: float) -> Marks:
         reference=round(np.sqrt(shortest * longest)),
         n_onsets=n_onsets,
         shift=max(4, round(6 / tr)),
-        margin=SINGLES * ((hrf.size + _MOST_LAGS + longest) // SINGLES + 3),
+        margin=SINGLES * ((hrf.size + _MOST_LAGS + longest) // SINGLES + 5),
     )
 
 

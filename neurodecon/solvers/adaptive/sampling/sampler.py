@@ -44,7 +44,7 @@ from neurodecon.solvers.adaptive.sampling.tally import (
     new_tally,
     tally_background,
 )
-from neurodecon.solvers.compiled import inline, kernel
+from neurodecon.solvers.compiled import bare_kernel, inline
 from neurodecon.solvers.simd import SINGLES, at, put
 
 # In the first rounds the noise is as the Gaussian posterior has it, there is no ongoing activity,
@@ -149,7 +149,7 @@ def _sweep_events(chain: _Chain, row: int, eager: bool, kept: bool, n_sweeps: in
     return support
 
 
-@kernel
+@bare_kernel
 def _run_chains(
     chain: _Chain,
     data: np.ndarray,

@@ -1,0 +1,125 @@
+"""The compiled steps of adaptive deconvolution, against plain versions in double precision."""
+
+import numpy as np
+import pytest
+from numba import njit
+from scipy.special import expit, logsumexp, softmax
+from scipy.stats import norm
+
+from neurodecon.hrf.canonical import sample_hrf
+from neurodecon.solvers import simd_math
+from neurodecon.solvers.adaptive import levels
+from neurodecon.solvers.adaptive.gaussian import correlate
+from neurodecon.solvers.adaptive.model import build_model
+from neurodecon.solvers.adaptive.parcels import Adjacent, adjacency, local_evidence
+from neurodecon.solvers.adaptive.sampling import background
+from neurodecon.solvers.adaptive.sampling.draws import new_pools
+from neurodecon.solvers.nuisance import nuisance_basis
+
+TR, N_SCANS = 2.0, 75
+MODEL = build_model(sample_hrf("spm", TR), TR, nuisance_basis(N_SCANS, TR, 128, []))
+
+
+def test_elementary_functions():
+    @njit
+    def apply(x, positive, out):
+        for i in range(x.size):
+            out[0, i], out[1, i] = simd_math.exp(x[i]), simd_math.log(positive[i])
+            out[2, i] = simd_math.sqrt(positive[i])
+
+    x, positive = (
+        np.linspace(-60, 60, 9001, dtype="f4"),
+        np.geomspace(1e-36, 1e36, 9001, dtype="f4"),
+    )
+    apply(x, positive, found := np.empty((3, x.size), "f4"))
+    np.testing.assert_allclose(found[0], np.exp(x.clip(-40, 40), dtype=float), rtol=1e-5)
+    np.testing.assert_allclose(found[1], np.log(positive, dtype=float), rtol=2e-7, atol=2e-7)
+    np.testing.assert_allclose(found[2], np.sqrt(positive), rtol=1e-7)
+
+
+@pytest.mark.parametrize(("n_scans", "n_taps", "centre"), [(5, 9, 8), (64, 1, 0), (131, 45, 20)])
+def test_correlation(n_scans, n_taps, centre):
+    rng = np.random.default_rng(0)
+    values, taps = rng.normal(size=(3, n_scans)), rng.normal(size=n_taps)
+    padded = np.pad(values, ((0, 0), (centre, n_taps - 1 - centre)))
+    expected = [np.correlate(row, taps) for row in padded]
+    np.testing.assert_allclose(correlate(values, taps, centre), expected, atol=1e-5)
+
+
+def test_weights_of_the_hypotheses():
+    model, rng = MODEL.gaussian, np.random.default_rng(0)
+    misfit = model.misfit(rng.normal(size=(6, N_SCANS)).astype("f4") ** 2 * model.band)
+    priors, which = model.log_prior(model.noise_prior[None], [0.1, 0.9]), np.arange(6) % 2
+    joint = model.log_likelihood(misfit.astype(float)) + priors[which]
+    weights, evidence = model.weigh(misfit, priors, which)
+    np.testing.assert_allclose(weights, softmax(joint, axis=1), rtol=1e-3, atol=1e-9)
+    np.testing.assert_allclose(evidence, logsumexp(joint, axis=1), atol=1e-3)
+
+
+def test_two_levels_are_the_posterior_of_their_prior():
+    rng, variance = np.random.default_rng(0), np.array([[0.01], [0.3], [3.0]])
+    mean = (rng.random((3, N_SCANS)) < 0.3) + rng.normal(-0.3, 0.15, (3, N_SCANS))
+    found = levels.two_levels(mean.astype("f4"), variance.astype("f4"), TR, np.empty(0))
+
+    seen, duty = np.mean(mean**2, axis=1, keepdims=True), levels.DUTIES[:, None, None]
+    height = np.sqrt((seen + variance) / (duty * (1 + levels.SPREAD**2) - duty**2))
+    reading = mean * (seen + variance) / seen + duty * height
+    error, spread = variance * (seen + variance) / seen, (levels.SPREAD * height) ** 2
+    at_rest = np.log(1 - duty) + norm.logpdf(reading, 0, np.sqrt(error))
+    when_on = np.log(duty) + norm.logpdf(reading, height, np.sqrt(error + spread))
+    evidence = np.logaddexp(at_rest, when_on).sum(axis=2, keepdims=True)
+    on = expit(when_on - at_rest) * softmax(evidence * TR / levels.SECONDS_PER_READING, axis=0)
+    activity = on * (height * error + reading * spread) / (error + spread)
+    np.testing.assert_allclose(found.on, on.sum(axis=0), atol=1e-4)
+    np.testing.assert_allclose(found.activity, activity.sum(axis=0), atol=1e-4)
+
+
+def test_evidence_is_a_ratio_of_normal_densities():
+    rng = np.random.default_rng(0)
+    z, near = rng.normal(1, 3, (40, 3)), Adjacent(adjacency(rng.random((40, 3))), 4.0)
+    theirs = near.mean @ z
+    factor = norm.logpdf(z, theirs, np.sqrt(2 + theirs**2 / 4)) - norm.logpdf(z)
+    expected = factor + np.log(0.1 + 5 * expit((4 * theirs**2 - 9) / 2))
+    np.testing.assert_allclose(local_evidence(z, near).log_odds, expected, atol=1e-4)
+    own = local_evidence(z, near, np.arange(40) % 3).log_odds[:, 0]
+    np.testing.assert_allclose(own, expected[np.arange(40), np.arange(40) % 3], atol=1e-4)
+
+
+@njit
+def draw_many(state, tables, pools, row, match, residuals):
+    background.fill_misfits(state)
+    for draw in range(len(residuals)):
+        background.refresh_match(state, tables, pools, row, 2.0, 0.6, match)
+        for t in range(state.n_scans):
+            residuals[draw, t] = state.residual[state.margin + t]
+
+
+def test_misfits_and_draws_of_the_nuisance():
+    prior, basis, row = MODEL.prior, MODEL.nuisance, 100
+    tables, pools = prior.backgrounds, new_pools(prior.marks.proposal, prior.marks.kind)
+    state = background.new_background(prior, basis, MODEL.roots, pools)
+    run = slice(state.margin, state.margin + N_SCANS)
+    state.residual[run] = series = np.random.default_rng(0).normal(size=N_SCANS)
+    match, residuals = np.zeros_like(state.residual), np.empty((20_000, N_SCANS))
+    draw_many(state, tables, pools, row, match, residuals)
+
+    def precision(row):
+        taps, corner = np.pad(tables.taps[row], (0, N_SCANS)), tables.corners[row]
+        ends = np.pad(corner, (0, N_SCANS - len(corner)))
+        scans = np.arange(N_SCANS)
+        return taps[np.abs(scans - scans[:, None])] - ends - ends[::-1, ::-1]
+
+    # Mirroring the ends stands in for their exact terms.
+    mirrored = np.r_[series, series[::-1]]
+    products = np.array([mirrored @ np.roll(mirrored, lag) for lag in range(tables.taps.shape[1])])
+    products[0] = products[0] / 2 + background.LEAST_NOISE_POWER * N_SCANS
+    np.testing.assert_allclose(state.misfit[: len(tables.taps)], tables.taps @ products, rtol=1e-4)
+
+    weights = precision(row).astype(float)
+    covariance = np.linalg.inv(basis.T @ weights @ basis)
+    errors = (series - residuals) @ basis - covariance @ basis.T @ weights @ series
+    standard = np.linalg.solve(np.linalg.cholesky(2 * covariance), errors.T)
+    np.testing.assert_allclose(standard.mean(axis=1), 0, atol=0.03)
+    np.testing.assert_allclose(np.cov(standard), np.eye(len(standard)), atol=0.06)
+    expected = np.correlate(np.pad(weights @ residuals[-1], (0, prior.hrf.size - 1)), prior.hrf)
+    np.testing.assert_allclose(match[run], expected, atol=1e-4)
