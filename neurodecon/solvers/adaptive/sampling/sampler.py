@@ -125,27 +125,28 @@ def _redraw_sizes(chain: _Chain, row: int, variance: float, turn: int, sign: int
 def _sweep_events(chain: _Chain, row: int, eager: bool, kept: bool, n_sweeps: int) -> float:
     """Draw the events so many times, and return the support for them.
 
-    Sustained events cost more to draw, so only the first sweep adds, drops or stretches them.
+    Only the last sweep adds, drops or stretches sustained events. They cost more to draw, and one
+    that is born before the brief ones are found takes their place for long.
     """
     marks, events, odds, pools = chain.marks, chain.events, chain.odds, chain.pools
     overlap, support = chain.backgrounds.overlap[row], 0.0
     band = chain.background.hrf.size + at(chain.backgrounds.n_lags, row) - 1
     rules = Rules(overlap, band, chain.log_counts[int(eager)], chain.positive)
     for sweep in range(n_sweeps):
-        is_first = sweep == 0
-        for sustained in range(1 + is_first):
+        is_last = sweep == n_sweeps - 1
+        for sustained in range(1 + is_last):
             if sustained and not kept:
                 list_events(events, marks.n_onsets)
                 merge_events(
                     events, odds, marks, Rules(overlap, band, chain.log_counts[0], chain.positive)
                 )
-            weighing = kept and is_first
+            weighing = kept and is_last
             support += toggle_events(
                 events, odds, marks, pools, rules, sustained, not kept, weighing
             )
         list_events(events, marks.n_onsets)
         room, weight = chain.background.spare, kept / n_sweeps
-        move_events(events, odds, marks, pools, rules, room, is_first, chain.tally, weight)
+        move_events(events, odds, marks, pools, rules, room, is_last, chain.tally, weight)
     return support
 
 
