@@ -62,7 +62,7 @@ SUPPORT_WEIGHT = 0.2
 # Effort goes where it changes the answer: least to a series with a low score, whose chain will
 # count for little, and most to one with faint events, which come and go.
 _LOW_SCORE, _PROMISING_SCORE, _AMPLE_SUPPORT = 1.3, 2.0, 22.0
-_FEW_ROUNDS, _ROUNDS, _DOUBTFUL_ROUNDS = 3, 11, 14
+_FEW_ROUNDS, _ROUNDS, _DOUBTFUL_ROUNDS = 3, 9, 12
 _SWEEPS, _DOUBTFUL_SWEEPS = 2, 4
 
 
