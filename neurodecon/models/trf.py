@@ -129,7 +129,9 @@ class _Problem(NamedTuple):
                 return None
         shifts = rotation.draw(count, seed)
         if is_cleaned and not self.lagged.backward:
-            return RotatedDesign(rotation, shifts, self.lagged.matrix(lengths))
+            return RotatedDesign(
+                rotation, shifts, self.lagged.matrix(lengths), len(self.lagged.lags)
+            )
         return RotatedOutputs(rotation, shifts)
 
 

@@ -8,6 +8,7 @@ corrected p reads. An autoregressive model carries the end on, driven by the sta
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 LONGEST_BRIDGE = 1024  # samples
@@ -79,3 +80,11 @@ def bridges(stretches: Sequence[np.ndarray], levels: Sequence[np.ndarray]) -> li
             bridge[:] = fft.irfft(spectrum, padded, axis=0)[: len(bridge)]
         found.append(bridge)
     return found
+
+
+def lagged_bridge(stretch: np.ndarray, bridge: np.ndarray) -> np.ndarray:
+    """For (samples, inputs, lags), from the bridge of the first lag: each later one trails it."""
+    n_lags, start = stretch.shape[2], stretch[: len(bridge)]
+    carried_on = np.vstack([stretch[-1, :, : n_lags - 1].T[::-1], start[:, :, 0] + bridge])
+    rows = sliding_window_view(carried_on, n_lags, axis=0)[:, :, ::-1]
+    return (rows - start).reshape(len(bridge), -1).astype(bridge.dtype)

@@ -12,7 +12,7 @@ from neurodecon.solvers.trf.folds import Caveat, Folds, usable_pieces
 from neurodecon.solvers.trf.lagged import Piece
 from neurodecon.solvers.trf.nuisance import CleanedRegression
 from neurodecon.solvers.trf.regression import Regression, Targets, side_by_side
-from neurodecon.solvers.trf.seams import LONGEST_BRIDGE, bridges
+from neurodecon.solvers.trf.seams import LONGEST_BRIDGE, bridges, lagged_bridge
 
 # Surrogates are fitted side by side, as further outputs, up to this many.
 OUTPUTS_AT_ONCE = 256
@@ -99,14 +99,22 @@ class Rotation:
         sources[self._moved] = self._samples[self._firsts[moments] + among]
         return sources
 
-    def bridges(self, series: Sequence[np.ndarray]) -> np.ndarray:
-        """The table of what joins these trials' stretches at their ends. Row 0 adds nothing."""
-        stretches = [series[p.trial][p.start : p.stop] for p in self._presented]
+    def bridges(self, series: Sequence[np.ndarray], n_lags: int = 1) -> np.ndarray:
+        """The table of what joins these trials' stretches at their ends. Row 0 adds nothing.
+
+        The columns hold `n_lags` rising lags of one input, and then those of the next.
+        """
+        lagged = [
+            series[p.trial][p.start : p.stop].reshape(p.size, -1, n_lags) for p in self._presented
+        ]
+        stretches = [stretch[:, :, 0] for stretch in lagged]
         trials = [piece.trial for piece in self._presented]
-        sums = np.zeros((len(series), series[0].shape[1]))
+        sums = np.zeros((len(series), stretches[0].shape[1]))
         np.add.at(sums, trials, [stretch.sum(axis=0, dtype=float) for stretch in stretches])
         counts = np.bincount(trials, [piece.size for piece in self._presented])
         found = bridges(stretches, [sums[trial] / counts[trial] for trial in trials])
+        if n_lags > 1:
+            found = list(map(lagged_bridge, lagged, found))
         return np.concatenate([np.zeros_like(found[0][:1]), *found])
 
     def turn(self, shifts: np.ndarray) -> np.ndarray:
@@ -233,7 +241,8 @@ class RotatedDesign:
 
     rotation: Rotation
     shifts: np.ndarray
-    design: np.ndarray  # (samples of all trials, inputs), not cleaned
+    design: np.ndarray  # (samples of all trials, inputs × lags), not cleaned
+    n_lags: int
     columns: np.ndarray | None = None  # if only these turn,
     residual: np.ndarray | None = None  # and of them only this part
 
@@ -243,7 +252,7 @@ class RotatedDesign:
     @cached_property
     def _bridges(self) -> np.ndarray:
         turning = self.design if self.residual is None else self.residual
-        return self.rotation.bridges(self.rotation.by_trial(turning))
+        return self.rotation.bridges(self.rotation.by_trial(turning), self.n_lags)
 
     def _turned(self, shifts: np.ndarray) -> np.ndarray:
         sources, rows = self.rotation.turn(shifts)

@@ -143,7 +143,7 @@ def fit_voxels(
     )
     shifts, surrogates = split.shifts(context.name, model, inputs, sample), None
     if split.rotation and shifts is not None:
-        surrogates = RotatedDesign(split.rotation, shifts, design)
+        surrogates = RotatedDesign(split.rotation, shifts, design, n_lags)
 
     def analysis(of: Regression, turned: RotatedDesign | None) -> tuple[_Analysis, np.ndarray]:
         if model.tune == "shared" and len(of.penalties) > 1:

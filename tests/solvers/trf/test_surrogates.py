@@ -14,11 +14,12 @@ from neurodecon import TemporalResponseFunction as TRF
 from neurodecon.errors import InputError
 from neurodecon.solvers.trf import validation
 from neurodecon.solvers.trf.folds import make_folds, usable_pieces
+from neurodecon.solvers.trf.lagged import Lagged
 from neurodecon.solvers.trf.matching import windowed, wins
 from neurodecon.solvers.trf.nuisance import CleanedRegression, Nuisance
 from neurodecon.solvers.trf.penalties import make_penalties
 from neurodecon.solvers.trf.repeats import folds_for_stimuli, stimulus_clock
-from neurodecon.solvers.trf.surrogates import Rotation
+from neurodecon.solvers.trf.surrogates import RotatedDesign, Rotation
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best alpha")
 RATE = 64
@@ -114,6 +115,15 @@ def test_a_rotated_stretch_is_as_smooth_where_its_ends_meet_as_elsewhere(poles):
     assert lfilter(poles, 1, np.roll(trials[1][100:200], -40, 0) - 70, axis=0)[60].std() > 2.5
     unmoved = rotation.take(trials, bridges, rotation.turn(0 * shifts), folds.units[4][0])
     np.testing.assert_array_equal(unmoved, trials[1][100:200])
+
+
+def test_the_columns_of_a_rotated_design_remain_lags_of_one_stimulus():
+    design = Lagged([slow(np.random.default_rng(0), 90, 2)], range(5)).matrix([90])
+    folds = make_folds(usable_pieces([np.ones(90, bool)]), 3, 0, False)
+    turned = RotatedDesign(Rotation(folds, [90]), np.full((1, 3), 11), design, 5)
+    rows = turned._turned(turned.shifts[0])[30:60].reshape(30, 2, 5)
+    np.testing.assert_array_equal(rows[0].ravel(), design[41])
+    np.testing.assert_allclose(rows[1:, :, 1:], rows[:-1, :, :-1], atol=1e-5)
 
 
 @pytest.mark.parametrize(
