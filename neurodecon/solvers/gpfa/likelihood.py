@@ -45,6 +45,7 @@ class Whittle:
     """For coefficients (frequencies, regions) at `angles`, in radians per scan.
 
     `colours`, of the same shape, are the spectra of the regions' noise; white by default.
+    Kernels have `n_lags` values, `per_scan` of them in each scan.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Whittle:
         angles: np.ndarray,
         n_lags: int,
         colours: np.ndarray | None = None,
+        per_scan: int = 1,
     ) -> None:
         self.coefficients, self.angles, self.n_lags = coefficients, angles, n_lags
         self.colours = np.ones(coefficients.shape) if colours is None else colours
@@ -60,13 +62,14 @@ class Whittle:
         # Real and imaginary parts lie along a first axis of 2, since real products are faster.
         self._data = np.stack([coefficients.real, coefficients.imag]) * self._whitener
         self._power = np.abs(coefficients) ** 2 / self.colours
-        phases = np.outer(angles, np.arange(n_lags))
-        self._waves = np.stack([np.cos(phases), -np.sin(phases)])
+        self.per_scan, self.lags = per_scan, np.arange(n_lags) / per_scan
+        phases = np.outer(angles, self.lags)
+        self._waves = np.stack([np.cos(phases), -np.sin(phases)]) / per_scan
         self._aliases = (angles[:, None, None] + _ALIASES) ** 2
 
     def at(self, frequencies: np.ndarray) -> "Whittle":
         coefficients, colours = self.coefficients[frequencies], self.colours[frequencies]
-        return Whittle(coefficients, self.angles[frequencies], self.n_lags, colours)
+        return Whittle(coefficients, self.angles[frequencies], self.n_lags, colours, self.per_scan)
 
     def latent_spectra(self, timescales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(frequencies, latents), and the derivative by the timescale's logarithm."""

@@ -5,8 +5,10 @@ The noise's spectra and the prior are learnt between searches. The latents and t
 are then exact.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -31,6 +33,8 @@ from neurodecon.solvers.whitening import project_out
 MAX_LATENTS = 30
 MOST_CHOSEN_LATENTS = 12
 MAX_ITER = 2000
+# Seconds between the samples of an HRF. Coarser ones alias, which distorts its delay.
+_LONGEST_STEP = 2.0
 _DISCONNECTED = 0.35  # seconds of error in a network's lag, from which its regions are marked
 
 
@@ -133,7 +137,9 @@ def fit_gpfa(
     filled, lags = runs.filled(levels), np.arange(0, HRF_SECONDS - 1e-9, tr)
     coefficients, angles = runs.spectrum(filled)
     scale = np.sqrt((np.abs(coefficients) ** 2).mean(axis=0))
-    whittle = Whittle(coefficients / scale, angles, lags.size)
+    per_scan = math.ceil(tr / _LONGEST_STEP)
+    likelihood = partial(Whittle, angles=angles, n_lags=lags.size * per_scan, per_scan=per_scan)
+    whittle = likelihood(coefficients / scale)
     held_out: dict[int, float] = {}
     if n_latents is None:
         most = min(n_regions - 1, n_scans // 10, MOST_CHOSEN_LATENTS)
@@ -144,11 +150,10 @@ def fit_gpfa(
     for _ in range(1 if runs.is_whole else 2):
         responds = shares & search.is_explained(whittle, found, tr)
         if not runs.is_whole:
-            fits = [
-                coloured_posterior(found.model, found.levels, run / scale, tr) for run in filled
-            ]
+            at_scans = found.model._replace(kernels=found.model.kernels[:, ::per_scan])
+            fits = [coloured_posterior(at_scans, found.levels, run / scale, tr) for run in filled]
             filled = runs.filled(found.levels, [fit.fitted * scale for fit in fits])
-            whittle = Whittle(runs.spectrum(filled)[0] / scale, angles, lags.size)
+            whittle = likelihood(runs.spectrum(filled)[0] / scale)
         found = search.solve(whittle, shapes, found, tr, responds, max_iter)
         found = search.recolour(whittle, found, tr)
     information = shape_information(
@@ -159,7 +164,8 @@ def fit_gpfa(
     per_region = _describe(whittle, shapes, found, runs, responds, priors, max_iter)
 
     heights = np.where(responds, peak_of(shapes.curves(found.u, CURVE_TIMES))[1], 1.0)[:, None]
-    kernels = np.where(responds[:, None], found.model.kernels / heights, canonical_curve(lags))
+    kernels = found.model.kernels[:, ::per_scan] / heights
+    kernels = np.where(responds[:, None], kernels, canonical_curve(lags))
     order = np.argsort(found.model.timescales)
     loadings = (found.model.loadings * heights * scale[:, None])[:, order]
     loadings *= np.where(loadings.sum(axis=0) < 0, -1, 1)

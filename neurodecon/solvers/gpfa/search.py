@@ -51,7 +51,7 @@ def _factor_analysis(covariance: np.ndarray, n_latents: int) -> tuple[np.ndarray
 
 def coloured(whittle: Whittle, levels: np.ndarray, tr: float) -> Whittle:
     shapes = colours(whittle.angles, tr)[levels].T
-    return Whittle(whittle.coefficients, whittle.angles, whittle.n_lags, shapes)
+    return Whittle(whittle.coefficients, whittle.angles, whittle.n_lags, shapes, whittle.per_scan)
 
 
 def first_guess(
@@ -64,7 +64,7 @@ def first_guess(
     scores = data @ weighted @ np.linalg.inv(np.eye(n_latents) + loadings.T @ weighted)
     lagged = (scores.conj().T * np.cos(whittle.angles * 6 / tr) @ scores).real
     turn = np.linalg.eigh(lagged)[1]
-    kernel = canonical_curve(np.arange(whittle.n_lags) * tr)
+    kernel = canonical_curve(whittle.lags * tr)
     candidates = np.geomspace(max(1 / tr, 0.5), 12 / tr + 0.5, 16)
     spectra = whittle.latent_spectra(candidates)[0] * whittle.gains(kernel[None])
     variances = spectra.mean(axis=0)
@@ -107,7 +107,7 @@ class _Problem:
         self._whittle, self._family = whittle, shapes
         self._means = np.array([prior.mean for prior in priors])
         self._precisions = np.array([prior.precision for prior in priors])
-        self._times = np.concatenate([np.arange(whittle.n_lags) * tr, _ANCHOR_TIMES])
+        self._times = np.concatenate([whittle.lags * tr, _ANCHOR_TIMES])
         # By as much as the stand-in misses the true peaks at the start, the anchor is moved.
         missed = (
             _timing(shapes.curves(u, _ANCHOR_TIMES))[0] - peak_of(shapes.curves(u, CURVE_TIMES))[0]

@@ -20,7 +20,7 @@ def shape_information(
 ) -> np.ndarray:
     """(regions, size, size): Fisher's, given the latents as the other regions show them."""
     transfer, covariance, latents, residuals, leverage = whittle.condition(model)
-    lags = np.arange(whittle.n_lags) * tr
+    lags = whittle.lags * tr
     slopes = shapes.jacobian(u, lags, shapes.curves(u, lags))
     slopes = np.broadcast_to(slopes, (len(u), *slopes.shape[1:]))
     information = np.empty((len(u), shapes.size, shapes.size))

@@ -13,6 +13,7 @@ from neurodecon.hrf.stimuli import Stimuli
 from neurodecon.simulation import hrf as simulation
 from neurodecon.simulation.hrf import simulate_noise, task_signal
 from neurodecon.solvers import noise_model
+from neurodecon.solvers.gpfa.likelihood import Whittle
 from neurodecon.solvers.gpfa.model import fit_gpfa
 from neurodecon.solvers.gpfa.posterior import Parameters
 from neurodecon.solvers.gpfa.runs import coloured_posterior
@@ -146,6 +147,17 @@ def test_gpfa_keeps_the_lags_beside_confounds_and_slow_noise(rng):
     )
     assert np.polyfit(truth.peaks, fit.time_to_peak_, 1)[0] == pytest.approx(1, abs=0.15)
     assert fit.time_to_peak_se_.max() < 0.3
+
+
+def test_kernels_sampled_between_slow_scans_have_the_continuous_hrfs_transfer():
+    angles, fine, peak = np.linspace(0.2, 2.6, 9), np.arange(0, 33, 0.01), np.array([4.0])
+    exact = np.exp(-1j * np.outer(angles, fine / 3)) @ simulation.true_hrf(fine, peak) / 300
+    errors = []
+    for per_scan in (1, 2):
+        whittle = Whittle(np.ones((9, 1)), angles, 11 * per_scan, per_scan=per_scan)
+        found = whittle.transfer(simulation.true_hrf(3 * whittle.lags, peak).T)
+        errors.append(np.abs(found / exact - 1).max())
+    assert errors[1] < 0.05 < 0.3 < errors[0]
 
 
 def test_gpfa_says_that_independent_networks_cannot_be_compared(rng):
