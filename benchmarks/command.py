@@ -1,12 +1,19 @@
-"""The whole `sparse` command on a brain-sized run, beside nibabel loading and saving that run."""
+"""The whole `sparse` command on brain-sized runs, beside the release, and nibabel copying them."""
 
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import measure_command, measure_python, print_table
+from benchmarks.harness import (
+    measure_command,
+    measure_python,
+    measure_release,
+    print_table,
+    real_data,
+)
 from benchmarks.sparse import simulate
 from neurodecon.simulation.files import save_volume
 
@@ -30,17 +37,29 @@ def write_run(folder: Path) -> None:
     save_volume(folder / "bold.nii.gz", volumes, 2.0)
     save_volume(folder / "mask.nii.gz", mask)
     save_volume(folder / "small.nii.gz", volumes[28:32, 33:37, 22:26], 2.0)
+    save_volume(folder / "all.nii.gz", np.ones((4, 4, 4), bool))
 
 
-def whole_command(folder: Path) -> Iterator[list[object]]:
-    bold = folder / "bold.nii.gz"
-    baseline = measure_python("-c", LOAD_AND_SAVE, bold, folder / "copy.nii.gz")
-    yield ["nibabel, load and save", baseline.seconds, 1.0, baseline.peak_gb]
-    for criterion in ("bic", "adaptive"):
-        common = ["sparse", "--criterion", criterion, "-d", folder / criterion, "-q"]
-        measure_command(*common, "-i", folder / "small.nii.gz", "--no-report")  # compiles
-        cost = measure_command(*common, "-i", bold, "-m", folder / "mask.nii.gz")
-        yield [f"sparse, {criterion}", cost.seconds, cost.seconds / baseline.seconds, cost.peak_gb]
+def whole_command(folder: Path, bold: Path, mask: Path) -> Iterator[list[object]]:
+    """The better of two turns, in which each command runs once."""
+    sparse = ("sparse", "-d", folder / "out", "--overwrite", "-q")
+    variants = {
+        "sparse --criterion bic": partial(measure_command, *sparse, "--criterion", "bic"),
+        "sparse": partial(measure_command, *sparse),
+        "sparse, the release": partial(measure_release, *sparse),
+    }
+    for measure in variants.values():
+        measure("-i", folder / "small.nii.gz", "-m", folder / "all.nii.gz")  # compiles
+    commands = {
+        "nibabel, load and save": partial(
+            measure_python, "-c", LOAD_AND_SAVE, bold, folder / "copy.nii.gz"
+        ),
+        **{name: partial(measure, "-i", bold, "-m", mask) for name, measure in variants.items()},
+    }
+    turns = [[measure() for measure in commands.values()] for _ in range(2)]
+    costs = list(map(min, *turns))
+    for name, cost in zip(commands, costs, strict=True):
+        yield [name, cost.seconds, cost.seconds / costs[0].seconds, cost.cpu_seconds, cost.peak_gb]
 
 
 def start_up() -> Iterator[list[object]]:
@@ -52,11 +71,14 @@ def start_up() -> Iterator[list[object]]:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
-        write_run(Path(name))
-        header = ["Command", "Seconds", "Over nibabel", "Peak memory (GB)"]
-        print_table(
-            "100,000 voxels × 300 scans, report included", header, whole_command(Path(name))
-        )
+        write_run(folder := Path(name))
+        runs = {"100,000 voxels × 300 scans": (folder / "bold.nii.gz", folder / "mask.nii.gz")}
+        if data := real_data():
+            bold, mask = (next(data.glob(f"forrest/**/*_{k}.nii.gz")) for k in ("bold", "mask"))
+            runs["studyforrest"] = bold, mask
+        header = ["Command", "Seconds", "Over nibabel", "CPU seconds", "Peak memory (GB)"]
+        for title, files in runs.items():
+            print_table(f"{title}, report included", header, whole_command(folder, *files))
     print_table("Start-up", ["Command", "Seconds", "import numpy (s)", "Ratio"], start_up())
 
 

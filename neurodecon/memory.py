@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import numpy as np
 
-_STRIP_ROWS = 64
+# Rows that lie a multiple of this many bytes apart compete for a few lines of the cache.
+_CLASHING_BYTES = 1024
 # glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, the latter at its greatest.
-_ALLOCATOR_SETTINGS = {-1: 96 << 20, -3: 32 << 20}
+_ALLOCATOR_SETTINGS = {-1: 64 << 20, -3: 32 << 20}
 
 
 def turned(values: "np.ndarray") -> "np.ndarray":
@@ -19,8 +20,9 @@ def turned(values: "np.ndarray") -> "np.ndarray":
     if values.flags.f_contiguous:
         return values.T
     result = np.empty(values.shape[::-1], values.dtype)
-    for first in range(0, len(values), _STRIP_ROWS):
-        result[:, first : first + _STRIP_ROWS] = values[first : first + _STRIP_ROWS].T
+    step = 128 if values.strides[0] % _CLASHING_BYTES else 8
+    for first in range(0, len(values), step):
+        result[:, first : first + step] = values[first : first + step].T
     return result
 
 
@@ -29,3 +31,9 @@ def keep_freed_memory() -> None:
     with suppress(OSError, AttributeError, TypeError):  # another C library
         for setting, size in _ALLOCATOR_SETTINGS.items():
             ctypes.CDLL(None).mallopt(setting, size)
+
+
+def return_freed_memory() -> None:
+    """After a stage whose threads have ended, so that the next one's memory is not added to it."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

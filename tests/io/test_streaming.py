@@ -4,6 +4,7 @@ import tracemalloc
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from nibabel import cifti2, gifti
 
@@ -95,6 +96,7 @@ def test_columns_are_spelt_as_single_cells_are(tmp_path, monkeypatch):
     regions.write_columns(tmp_path / "a.tsv", columns)
     regions.write_tsv(tmp_path / "b.tsv", list(columns), zip(*columns.values(), strict=True))
     assert (tmp_path / "a.tsv").read_text() == (tmp_path / "b.tsv").read_text()
+    assert pd.read_csv(tmp_path / "a.tsv", sep="\t").mixed[5] == 'a "b" c'
     with pytest.raises(ValueError, match="shorter"):
         regions.write_columns(tmp_path / "a.tsv", {"long": np.arange(6), "short": np.arange(3)})
 

@@ -1,6 +1,5 @@
 """Named series: the columns of a table, or the regions of an atlas."""
 
-import csv
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain, islice
@@ -38,24 +37,29 @@ def as_cell(value: object) -> str:
     return f"'{text}" if is_formula and not text[1:].replace(".", "", 1).isdigit() else text
 
 
-def _write_cells(path: Path, header: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
+def _field(value: object) -> str:
+    """The cell as the file holds it. Cells have no tabs or line breaks, so only quotes matter."""
+    cell = as_cell(value)
+    return '"' + cell.replace('"', '""') + '"' if '"' in cell else cell
+
+
+def _write_fields(path: Path, header: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(map(as_cell, header))
-        writer.writerows(rows)
+        lines = map("\t".join, chain([map(_field, header)], rows))
+        file.writelines((line or '""') + "\n" for line in lines)
 
 
 def write_tsv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    _write_cells(path, header, (map(as_cell, row) for row in rows))
+    _write_fields(path, header, (map(_field, row) for row in rows))
 
 
-def _cells(column: Iterable[object]) -> Iterator[list[str]]:
+def _fields(column: Iterable[object]) -> Iterator[list[str]]:
     """A part at a time. Long columns mostly repeat themselves, so each value is spelt once."""
     if not isinstance(column, np.ndarray) or column.dtype.kind not in "fiu":
-        spell = lru_cache(_ROWS_AT_ONCE * 4)(as_cell)
+        spell = lru_cache(_ROWS_AT_ONCE * 4)(_field)
         values = iter(column)
         while part := list(islice(values, _ROWS_AT_ONCE)):
-            yield [spell(value) if type(value) is str else as_cell(value) for value in part]
+            yield [spell(value) if type(value) is str else _field(value) for value in part]
         return
     for rows in blocks(len(column), _ROWS_AT_ONCE):
         distinct, which = np.unique(column[rows], return_inverse=True)
@@ -64,8 +68,8 @@ def _cells(column: Iterable[object]) -> Iterator[list[str]]:
 
 def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
     """From a dict of equally long columns, or a DataFrame."""
-    cells = (chain.from_iterable(_cells(columns[name])) for name in columns)
-    _write_cells(path, list(columns), zip(*cells, strict=True))
+    cells = (chain.from_iterable(_fields(columns[name])) for name in columns)
+    _write_fields(path, list(columns), zip(*cells, strict=True))
 
 
 class Regions(Geometry):

@@ -48,23 +48,26 @@ def _read(
         for duty in range(terms.shape[1]):
             gain, shift, height, share, rest_base, rest_fall, on_base, on_fall = terms[i, duty]
             evidence = _ZERO
+            # Short loops let the processor work on many scans at once.
             for t in range(n_scans):
                 reading = mean[i, t] * gain + shift
-                excess = reading - height
-                at_rest = rest_base - rest_fall * reading * reading
-                when_on = on_base - on_fall * excess * excess
-                total = _ONE + exp(at_rest - when_on)
-                evidence += max(at_rest, when_on + log(total))
-                room[0, t] = _ONE / total
-                room[1, t] = (height + share * excess) / total
+                when_on = on_base - on_fall * (reading - height) * (reading - height)
+                room[0, t] = rest_base - rest_fall * reading * reading - when_on
+                evidence += when_on
+            for t in range(n_scans):
+                room[1, t] = _ONE + exp(room[0, t])
+            for t in range(n_scans):
+                evidence += max(room[0, t], log(room[1, t]))
             evidence *= worth
             old, new = exp(greatest - evidence), exp(evidence - greatest)
             old, new = (old, _ONE) if evidence > greatest else (_ONE, new)
             greatest, mass = max(greatest, evidence), mass * old + new
             new /= mass
             for t in range(n_scans):
-                found.on[i, t] += new * (room[0, t] - found.on[i, t])
-                found.activity[i, t] += new * (room[1, t] - found.activity[i, t])
+                on = _ONE / room[1, t]
+                size = height + share * (mean[i, t] * gain + shift - height)
+                found.on[i, t] += new * (on - found.on[i, t])
+                found.activity[i, t] += new * (on * size - found.activity[i, t])
         mass = level = _ZERO
         for t in range(n_scans):
             weight = exp(-_SUREST * found.on[i, t])

@@ -13,6 +13,7 @@ from neurodecon.bold.acquisition import Acquisition
 from neurodecon.bold.chunks import Arrays, fit_in_chunks
 from neurodecon.bold.hrfs import Hrfs
 from neurodecon.bold.illustration import describe_preparation
+from neurodecon.bold.pictures import load_map_libraries
 from neurodecon.bold.prepared import Bold
 from neurodecon.bold.writing import write_series
 from neurodecon.engine.job import Context, Job, Plan
@@ -22,6 +23,7 @@ from neurodecon.hrf.design import cached_design
 from neurodecon.io.formats.meshes import anatomical_meshes, coordinates
 from neurodecon.io.formats.surfaces import Grayordinates, Surface
 from neurodecon.io.scratch import TILE_WIDTH
+from neurodecon.memory import return_freed_memory
 from neurodecon.solvers.adaptive.model import AdaptiveSettings
 from neurodecon.solvers.adaptive.null import score_threshold
 from neurodecon.solvers.adaptive.series import Neighbourhood, deconvolve
@@ -193,10 +195,13 @@ class AdaptiveJob(DeconvolutionJob):
 
         surprise, summary = fits.series.pop("surprise"), dict[str, Any]()
 
+        load = partial(load_map_libraries, bold.geometry)
+
         def list_and_draw() -> None:
             """This takes one thread about as long as the series take the other to be written."""
             events, noise = fits.series["events"], fits.maps["noise"]
             run_events = find_run_events(bold, events, surprise, places[space.order], noise)
+            return_freed_memory()
             context.writer.table("event_table", run_events.columns)
             if context.writer.wants("event_labels"):
                 write_series(context, bold, "event_labels", run_events.labels(context, bold))
@@ -207,11 +212,16 @@ class AdaptiveJob(DeconvolutionJob):
                 median_autocorrelation=float(np.median(fits.maps["autocorrelation"])),
             )
             if report := context.report:
+                load()
                 sharing, rate = _describe_sharing(bold, space), settings.false_positive_rate
                 report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
                 illustrate_adaptive(report, bold, fits, run_events, rate, sharing, self.mesh)
 
-        write_fits(context, bold, fits, [list_and_draw])
+        return_freed_memory()
+        # Another thread loads what draws the maps, while this one lists the events.
+        write_fits(
+            context, bold, fits, [list_and_draw, load] if context.report else [list_and_draw]
+        )
         context.summary |= summary
 
     def describe_method(self, bold: Bold, hrfs: Hrfs, sharing: str = "") -> str:
