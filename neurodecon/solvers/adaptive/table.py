@@ -40,11 +40,12 @@ class EventTable(NamedTuple):
     p: np.ndarray
     members: Stretches
     row_of: np.ndarray  # per member
+    n_series: int  # that have any event, listed or not
 
     def coverage(self, n_series: int) -> csr_array:
         """(rows, series): 1 where a row covers a series."""
-        entries = (np.ones(self.row_of.size, np.float32), (self.row_of, self.members.series))
-        return coo_array(entries, (self.p.size, n_series)).tocsr().minimum(1)
+        entries = (np.ones(self.row_of.size, bool), (self.row_of, self.members.series))
+        return coo_array(entries, (self.p.size, n_series)).tocsr().astype(np.float32)
 
     def labels(self, tile: slice, n_scans: int) -> np.ndarray:
         """(scans, series of the tile): the row that covers each value, counted from 1."""
@@ -133,7 +134,9 @@ def _grow(
 
 def _seed_order(found: Stretches, strength: np.ndarray) -> np.ndarray:
     """The times that hold the most strength over the run come first: they are the typical ones."""
-    lengths = np.cumsum(np.bincount(found.length, minlength=1) > 0)  # numbered from 1
+    lengths = np.cumsum(
+        np.bincount(found.length, minlength=1) > 0, dtype=np.int32
+    )  # numbered from 1
     times = 2 * (found.start * (lengths[-1] + 1) + lengths[found.length]) + (found.amplitude > 0)
     held = np.bincount(times, strength * found.length)
     ranks = np.minimum(np.argsort(np.argsort(-held, kind="stable")), np.count_nonzero(held))
@@ -179,35 +182,49 @@ def _describe_rows(
             profile[scan] = 0
 
 
+def _group(found: Stretches, coordinates: np.ndarray, strength: np.ndarray) -> np.ndarray:
+    graph, firsts = (
+        _neighbours(coordinates),
+        np.searchsorted(found.series, np.arange(len(coordinates) + 1, dtype=np.int32)),
+    )
+    starts, near = (values.astype(np.int32) for values in (graph.indptr, graph.indices))
+    order, groups = _seed_order(found, strength), np.full(strength.size, -1, np.int32)
+    _grow(found, firsts, order, starts, near, groups, np.empty_like(groups))
+    return groups
+
+
+def _describe(
+    members: Stretches, strength: np.ndarray, groups: np.ndarray, n_rows: int, n_scans: int
+) -> np.ndarray:
+    # Sorts the members by row, and leaves those of a row in the order of their series.
+    entries = np.ones(groups.size, bool), (groups, np.arange(groups.size, dtype=np.int32))
+    rows, described = csr_array(entries, (n_rows, groups.size)), np.empty((4, n_rows), np.int32)
+    _describe_rows(members, strength, rows.indices, rows.indptr, np.zeros(n_scans), described)
+    return described
+
+
 def tabulate(
     found: Stretches, coordinates: np.ndarray, noise: np.ndarray, n_scans: int
 ) -> EventTable:
     """Per series, `coordinates` give its place or NaN, and `noise` its standard deviation."""
-    n_series, graph = len(coordinates), _neighbours(coordinates)
-    firsts = np.searchsorted(found.series, np.arange(n_series + 1))
-    starts, near = (values.astype(np.int32) for values in (graph.indptr, graph.indices))
+    n_series, n_with_events = len(coordinates), int(np.count_nonzero(np.bincount(found.series)))
     strength = np.square(found.amplitude / np.maximum(noise[found.series], 1e-15))
-    groups, waiting = np.full((2, strength.size), -1, np.int32)
-    _grow(found, firsts, _seed_order(found, strength), starts, near, groups, waiting)
+    groups = _group(found, coordinates, strength)
     counts, greatest = np.bincount(groups), np.zeros(groups.max(initial=-1) + 1, np.float32)
     np.maximum.at(greatest, groups, found.surprise)
     p = np.minimum(n_series * np.exp(-greatest, dtype=float), 1)
     listed = (p < 1) | (counts >= _LEAST_SHARE * n_series)
     is_listed = listed[groups]
-    members, strength = Stretches(*(values[is_listed] for values in found)), strength[is_listed]
+    for index, name in enumerate(found._fields):  # one at a time, as there may be millions
+        found = found._replace(**{name: found[index][is_listed]})
+    strength, p, counts = strength[is_listed], p[listed], counts[listed]
     groups = (np.cumsum(listed, dtype=np.int32) - 1)[groups[is_listed]]
-    p, counts = p[listed], counts[listed]
-    # Sorts the members by row, and leaves those of a row in the order of their series.
-    rows = csr_array(
-        (is_listed[is_listed], (groups, np.arange(groups.size, dtype=np.int32))),
-        (p.size, groups.size),
-    )
-    start, length, size, peak = described = np.empty((4, p.size), np.int64)
-    _describe_rows(members, strength, rows.indices, rows.indptr, np.zeros(n_scans), described)
-    amplitude = np.bincount(groups, members.amplitude) / counts
+    start, length, size, peak = _describe(found, strength, groups, p.size, n_scans)
+    amplitude = np.bincount(groups, found.amplitude) / counts
     order = np.lexsort((-size, start))
     columns = [values[order] for values in (start, length, amplitude, size, peak, p)]
-    return EventTable._make([*columns, members, np.argsort(order).astype(np.int32)[groups]])
+    row_of = np.argsort(order).astype(np.int32)[groups]
+    return EventTable._make([*columns, found, row_of, n_with_events])
 
 
 def recurring_patterns(table: EventTable, coverage: csr_array) -> np.ndarray:

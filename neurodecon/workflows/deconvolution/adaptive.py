@@ -201,13 +201,12 @@ class AdaptiveJob(DeconvolutionJob):
             """This takes one thread about as long as the series take the other to be written."""
             events, noise = fits.series["events"], fits.maps["noise"]
             run_events = find_run_events(bold, events, surprise, places[space.order], noise)
-            return_freed_memory()
             context.writer.table("event_table", run_events.columns)
             if context.writer.wants("event_labels"):
                 write_series(context, bold, "event_labels", run_events.labels(context, bold))
             summary.update(
                 n_significant_events=int(np.count_nonzero(run_events.table.p <= SIGNIFICANT)),
-                n_series_with_events=run_events.n_series,
+                n_series_with_events=run_events.table.n_series,
                 n_series_fitted_alone=bold.n_series - space.n_placed,
                 median_autocorrelation=float(np.median(fits.maps["autocorrelation"])),
             )

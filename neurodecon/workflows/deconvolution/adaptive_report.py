@@ -41,7 +41,7 @@ def _finding(bold: Bold, events: RunEvents, rate: float) -> str:
     table, noun = events.table, bold.geometry.noun
     significant = table.p <= SIGNIFICANT
     text = (
-        f"{events.n_series:,} of {bold.n_series:,} {noun} show events; noise alone would give "
+        f"{table.n_series:,} of {bold.n_series:,} {noun} show events; noise alone would give "
         f"up to {rate * bold.n_series:,.0f}. "
     )
     if not significant.any():

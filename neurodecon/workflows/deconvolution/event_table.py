@@ -13,6 +13,7 @@ from neurodecon.bold.illustration import carpet_columns, series_name
 from neurodecon.bold.prepared import Bold
 from neurodecon.engine.job import Context
 from neurodecon.io.scratch import DiskArray
+from neurodecon.memory import return_freed_memory
 from neurodecon.solvers.adaptive.significance import lacks_fast_noise
 from neurodecon.solvers.adaptive.table import (
     EventTable,
@@ -33,7 +34,6 @@ class RunEvents:
     coverage: csr_array  # (rows, series)
     patterns: np.ndarray  # per row, from 1; 0 for none
     columns: dict[str, Any]  # as they are written
-    n_series: int  # with any event, listed or not
 
     def labels(self, context: Context, bold: Bold) -> DiskArray:
         image = DiskArray.create(context.scratch / "labels.raw", (bold.n_scans, bold.n_series))
@@ -66,8 +66,7 @@ def find_run_events(
     bold: Bold, events: DiskArray, surprise: DiskArray, coordinates: np.ndarray, noise: np.ndarray
 ) -> RunEvents:
     tiles = ((t.start, events.read_tile(t), surprise.read_tile(t)) for t in events.tiles)
-    found = find_stretches(tiles)
-    table = tabulate(found, coordinates, noise, bold.n_scans)
+    table = tabulate(find_stretches(tiles), coordinates, noise, bold.n_scans)
     if lacks_fast_noise(bold.columns(carpet_columns(bold))[: bold.n_scans]):
         log.warning(
             "%s holds almost no fast noise, as after a low-pass filter. Its slow noise then passes "
@@ -75,6 +74,7 @@ def find_run_events(
             bold.acquisition.run.name,
         )
         table = table._replace(p=np.ones_like(table.p))
+    return_freed_memory()
     coverage = table.coverage(bold.n_series)
     patterns, is_brief = recurring_patterns(table, coverage), table.length == 1
     columns = {
@@ -88,6 +88,4 @@ def find_run_events(
         "motion": _motion(bold, table),
         "peak": _named(table.peak, partial(series_name, bold.layout)),
     }
-    return RunEvents(
-        table, coverage, patterns, columns, int(np.count_nonzero(np.bincount(found.series)))
-    )
+    return RunEvents(table, coverage, patterns, columns)
