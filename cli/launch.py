@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,9 @@ from neurodecon.methods import METHODS
 from neurodecon.option_types import UsageError
 from neurodecon.parallel import load_blas_single_threaded
 
+# A thread that writes files waits this long, at each call, for one that draws the report.
+_SWITCH_SECONDS = 2e-4
+
 
 @contextmanager
 def session(options: dict[str, Any], out_dir: Path) -> Iterator[None]:
@@ -24,6 +28,7 @@ def session(options: dict[str, Any], out_dir: Path) -> Iterator[None]:
     redirect_unwritable_caches(last_resort=out_dir / ".neurodecon" / "cache")
     load_blas_single_threaded()
     keep_freed_memory()
+    sys.setswitchinterval(_SWITCH_SECONDS)
     atexit.register(gc.freeze)  # or leaving would search the libraries for garbage, for 0.4 s
     try:
         with logging_to_console(console_level(options)):

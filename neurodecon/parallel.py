@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import copy_context
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from threading import Lock
 from typing import Any, TypeVar
@@ -90,6 +90,17 @@ def resolve_jobs(n_jobs: int | None) -> int:
 
 def blocks(total: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def once(function: Callable[[], Result]) -> Callable[[], Result]:
+    """The first thread to ask works out the result, and the others wait for it."""
+    lock, cached = Lock(), cache(function)
+
+    def result() -> Result:
+        with lock:
+            return cached()
+
+    return result
 
 
 def shared_context(make: ContextFactory) -> ContextFactory:

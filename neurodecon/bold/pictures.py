@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
-from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,6 @@ from neurodecon.reports.page import Report
 log = logging.getLogger(__name__)
 
 Maps = dict[str, np.ndarray]
-_LOADING = Lock()
 
 
 @dataclass(frozen=True)
@@ -43,13 +41,6 @@ class Backdrop:
         return cls(
             bold.mean_image, run.entities, meshes or anatomical_meshes(run.files[0], run.entities)
         )
-
-
-def load_map_libraries(geometry: Geometry) -> None:
-    """Import what draws slices, which takes two seconds. A second thread waits for the first."""
-    if isinstance(geometry, Grid) or subcortex(geometry):
-        with _LOADING:
-            imported("nilearn.plotting.displays")
 
 
 @cache

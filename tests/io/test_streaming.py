@@ -89,6 +89,7 @@ def test_columns_are_spelt_as_single_cells_are(tmp_path, monkeypatch):
     monkeypatch.setattr(regions, "_ROWS_AT_ONCE", 3)
     columns = {
         "single": np.array([0.1, -0.0, np.nan, 0.1, np.inf, 1e-40, np.nan], np.float32),
+        "double": np.array([-0.0, 1 / 3, 1e300, 2, 2, -np.inf, 5]),
         "whole": np.array([2**60, 1, 1, -3, 0, 0, 1]),
         "truth": np.arange(7) % 2 == 0,
         "mixed": [1, 1.0, True, None, "=1", 'a "b"\tc', "=1"],

@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,6 +38,13 @@ def to_json(content: Any) -> str:
 
     loose = json.loads(json.dumps(content, default=plain), parse_constant=lambda _: None)
     return json.dumps(loose, indent=2) + "\n"
+
+
+def start_saving(finished: Path) -> None:
+    """Have the disk begin on a large file now, so that `publish` need not wait for it."""
+    if hasattr(os, "posix_fadvise"):
+        with finished.open("rb") as file, suppress(OSError):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def publish(finished: Path, path: Path) -> None:

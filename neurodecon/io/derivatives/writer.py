@@ -12,7 +12,7 @@ from neurodecon import __version__
 from neurodecon.errors import InputError
 from neurodecon.io.derivatives.outputs import Output, output_table
 from neurodecon.io.derivatives.records import Record, record_name
-from neurodecon.io.derivatives.tree import FORMAT_VERSION, Tree, publish, to_json
+from neurodecon.io.derivatives.tree import FORMAT_VERSION, Tree, publish, start_saving, to_json
 from neurodecon.io.formats.geometry import Geometry, Timing
 from neurodecon.io.formats.regions import Regions, write_columns
 from neurodecon.io.formats.surfaces import Grayordinates
@@ -100,6 +100,7 @@ class Writer:
             geometry.write_series(path, zip(places, tiles, strict=True), timing)
         else:
             geometry.write(path, frames(), timing)
+        start_saving(path)
         self._sidecar(
             stem, output, {"RepetitionTime": timing.step, "StartTime": timing.start} | fields
         )

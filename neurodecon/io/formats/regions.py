@@ -19,7 +19,7 @@ from neurodecon.parallel import blocks
 
 TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".1d", ".netts", ".npy")
 _ROWS_AT_ONCE = 25_000
-_REALS = (float, np.floating)
+_REALS, _DIGITS = (float, np.floating), "%.9g"
 
 
 def is_table(path: Path) -> bool:
@@ -31,7 +31,7 @@ def as_cell(value: object) -> str:
     if value is None or value != value:
         return "n/a"
     if isinstance(value, _REALS):
-        return f"{value + 0.0:.9g}"
+        return _DIGITS % (value + 0.0)
     text = " ".join(str(value).split())
     is_formula = isinstance(value, str) and text.startswith(("=", "@", "+", "-"))
     return f"'{text}" if is_formula and not text[1:].replace(".", "", 1).isdigit() else text
@@ -63,7 +63,11 @@ def _fields(column: Iterable[object]) -> Iterator[list[str]]:
         return
     for rows in blocks(len(column), _ROWS_AT_ONCE):
         distinct, which = np.unique(column[rows], return_inverse=True)
-        yield np.array([as_cell(value) for value in distinct.tolist()], object)[which].tolist()
+        is_plain = column.dtype.kind == "f" and not np.isnan(distinct[-1])
+        cells = (
+            map(_DIGITS.__mod__, (distinct + 0.0).tolist()) if is_plain else map(as_cell, distinct)
+        )
+        yield np.array(list(cells), object)[which].tolist()
 
 
 def write_columns(path: Path, columns: Mapping[str, Any]) -> None:

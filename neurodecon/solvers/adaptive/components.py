@@ -66,9 +66,9 @@ class Components(NamedTuple):
         energies, is_member = np.square(remainder) @ parcels.whitening, parcels.membership > 0
         loadings = np.zeros((len(remainder), active.size), np.float32)
         for step, itself in enumerate(range(active.size, 2 * active.size)):
-            z = parcels.standardised(products[:, [step]], energies, templates[[step]])
+            z = parcels.standardised(products[:, step], energies, templates[[step]])
             # James and Stein's factor, from how much more the loadings scatter than noise would.
-            share = (1 - 1 / np.maximum(parcels.means(z[:, 0] ** 2), 1))[parcels.labels] * is_member
+            share = (1 - 1 / np.maximum(parcels.means(z * z), 1))[parcels.labels] * is_member
             loadings[:, step] = taken = share * products[:, step] / max(effects[step, step], 1e-20)
             energies += taken * (taken * effects[step, itself] - 2 * products[:, itself])
             products -= taken[:, None] * effects[step]

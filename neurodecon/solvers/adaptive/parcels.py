@@ -4,7 +4,7 @@ Only the correlations of whitened series are used. They do not change if time is
 Gaussian noise a parcel's mean is Gaussian noise of the same spectrum, however well it was chosen.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
@@ -76,19 +76,24 @@ class Parcels(NamedTuple):
 
     def z_scores(self, modes: np.ndarray, templates: np.ndarray) -> np.ndarray:
         """(series, templates): the correlation of the block's series with each."""
-        return self.standardised(modes @ (templates * self.whitening).T, self.energies, templates)
+        return self.standardised(
+            modes @ (templates * self.whitening).T, self.energies[:, None], templates
+        )
+
+    def own_scores(self, modes: np.ndarray, templates: np.ndarray) -> np.ndarray:
+        """(series,): the same, each with the template of its parcel."""
+        products = _own_products(modes, templates * self.whitening, self.labels)
+        return self.standardised(products, self.energies, templates, self.labels)
 
     def standardised(
-        self, products: np.ndarray, energies: np.ndarray, templates: np.ndarray
+        self, products: np.ndarray, energies: np.ndarray, templates: np.ndarray, which: Any = ...
     ) -> np.ndarray:
-        """Whitened (series, templates) products as correlations, in standard errors."""
-        weighted = templates * self.whitening
-        r = products / np.sqrt(
-            np.maximum(np.outer(energies, np.vecdot(templates, weighted)), 1e-30)
-        )
-        power = templates * weighted
-        worth = self.freedom * power.sum(axis=1) / np.maximum(power @ self.excess, 1e-30)
-        return r * np.sqrt(worth / np.maximum(1 - r * r, 1e-4))
+        """Whitened products with `templates[which]` as correlations, in standard errors."""
+        power = templates * templates * self.whitening
+        total = power.sum(axis=1)
+        worth = self.freedom * total / np.maximum(power @ self.excess, 1e-30)
+        scale = np.maximum(energies * total[which], 1e-30)
+        return products * np.sqrt(worth[which] / np.maximum(scale - products**2, 1e-4 * scale))
 
     def loadings(self, modes: np.ndarray, templates: np.ndarray) -> np.ndarray:
         """(series, 1), on their parcels' noisy courses, as measured along `templates`."""
@@ -136,15 +141,15 @@ def regrown(
     strength = np.abs(evidence.effect)
     best_known = np.maximum(strength.max(axis=1), rival)[:, None]
     shows = (evidence.together > _SHOWS) & (strength > _OF_THE_BEST * best_known)
-    weights = np.zeros_like(strength)
+    weights, drawn = np.zeros_like(strength), shows.any(axis=1)
     weights[shows] = evidence.effect[shows] * expit(evidence.log_odds[shows])
-    courses, found = parcels.modes.copy(), weights.T @ modes
+    courses, found = parcels.modes.copy(), weights[drawn].T @ modes[drawn]
     found *= np.sign(np.vecdot(found, courses[which]))[:, None]
     spread = np.sqrt(np.mean(found**2, axis=1, keepdims=True))
     courses[which] = np.where(spread > 0, found / np.maximum(spread, 1e-20), courses[which])
     best = np.abs(weights).argmax(axis=1)
     chosen = expit(np.take_along_axis(evidence.log_odds, best[:, None], axis=1)[:, 0])
-    joins = shows.any(axis=1) & (chosen > 0.5) & ~np.isin(parcels.labels, which)
+    joins = drawn & (chosen > 0.5) & ~np.isin(parcels.labels, which)
     return parcels._replace(
         labels=np.where(joins, which[best], parcels.labels),
         membership=np.where(joins, chosen, parcels.membership),

@@ -154,8 +154,7 @@ def _rival_scores(
     posterior, weights = model.posterior(parcels.modes, model.usual_prior)
     is_active = np.maximum(posterior.probability, chains.probability) > _CONFIRMED
     templates = parcels.modes * model.gains(weights) * model.band
-    z = parcels.z_scores(modes, templates * (is_active & (chains.sharpness <= 0.5)))
-    return np.abs(z[np.arange(len(modes)), parcels.labels])
+    return np.abs(parcels.own_scores(modes, templates * (is_active & (chains.sharpness <= 0.5))))
 
 
 def _second_round(

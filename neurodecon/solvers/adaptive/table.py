@@ -124,8 +124,8 @@ def _grow(
                 while index >= first and found.start[index] + found.length[index] > early:
                     start, length = found.start[index], found.length[index]
                     overlap = min(late, start + length) - max(early, start)
-                    same_sign = (found.amplitude[index] > 0) == (found.amplitude[seed] > 0)
-                    if groups[index] < 0 and same_sign and 2 * overlap >= length:
+                    is_free = 2 * overlap >= length and groups[index] < 0
+                    if is_free and (found.amplitude[index] > 0) == (found.amplitude[seed] > 0):
                         groups[index], waiting[n_waiting] = n_groups, index
                         n_waiting += 1
                     index -= 1

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from neurodecon.bold.acquisition import Acquisition
-from neurodecon.bold.chunks import Arrays, fit_in_chunks
+from neurodecon.bold.chunks import Arrays, Fits, fit_in_chunks
 from neurodecon.bold.hrfs import Hrfs
 from neurodecon.bold.illustration import describe_preparation
-from neurodecon.bold.pictures import load_map_libraries
 from neurodecon.bold.prepared import Bold
 from neurodecon.bold.writing import write_series
 from neurodecon.engine.job import Context, Job, Plan
@@ -24,6 +23,7 @@ from neurodecon.io.formats.meshes import anatomical_meshes, coordinates
 from neurodecon.io.formats.surfaces import Grayordinates, Surface
 from neurodecon.io.scratch import TILE_WIDTH
 from neurodecon.memory import return_freed_memory
+from neurodecon.parallel import once
 from neurodecon.solvers.adaptive.model import AdaptiveSettings
 from neurodecon.solvers.adaptive.null import score_threshold
 from neurodecon.solvers.adaptive.series import Neighbourhood, deconvolve
@@ -193,35 +193,34 @@ class AdaptiveJob(DeconvolutionJob):
         around = partial(Neighbourhood.of, space, bold.columns, hrfs.kernels[0])
         fits = fit_in_chunks(context, bold, fit, hrfs=hrfs, surroundings=around)
 
-        surprise, summary = fits.series.pop("surprise"), dict[str, Any]()
-
-        load = partial(load_map_libraries, bold.geometry)
-
-        def list_and_draw() -> None:
-            """This takes one thread about as long as the series take the other to be written."""
-            events, noise = fits.series["events"], fits.maps["noise"]
-            run_events = find_run_events(bold, events, surprise, places[space.order], noise)
-            context.writer.table("event_table", run_events.columns)
-            if context.writer.wants("event_labels"):
-                write_series(context, bold, "event_labels", run_events.labels(context, bold))
-            summary.update(
-                n_significant_events=int(np.count_nonzero(run_events.table.p <= SIGNIFICANT)),
-                n_series_with_events=run_events.table.n_series,
-                n_series_fitted_alone=bold.n_series - space.n_placed,
-                median_autocorrelation=float(np.median(fits.maps["autocorrelation"])),
-            )
-            if report := context.report:
-                load()
-                sharing, rate = _describe_sharing(bold, space), settings.false_positive_rate
-                report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
-                illustrate_adaptive(report, bold, fits, run_events, rate, sharing, self.mesh)
-
         return_freed_memory()
-        # Another thread loads what draws the maps, while this one lists the events.
-        write_fits(
-            context, bold, fits, [list_and_draw, load] if context.report else [list_and_draw]
-        )
-        context.summary |= summary
+        self._write(context, bold, fits, space, places[space.order], hrfs)
+
+    def _write(
+        self, context: Context, bold: Bold, fits: Fits, space: Space, places: np.ndarray, hrfs: Hrfs
+    ) -> None:
+        """One thread lists the events and draws them, while another writes the series."""
+        events, surprise = fits.series["events"], fits.series.pop("surprise")
+        listed = once(partial(find_run_events, bold, events, surprise, places, fits.maps["noise"]))
+
+        def describe() -> None:
+            context.writer.table("event_table", listed().columns)
+            if report := context.report:
+                sharing, rate = _describe_sharing(bold, space), self.settings.false_positive_rate
+                report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
+                illustrate_adaptive(report, bold, fits, listed(), rate, sharing, self.mesh)
+
+        def write_labels() -> None:
+            if context.writer.wants("event_labels"):
+                write_series(context, bold, "event_labels", listed().labels(context, bold))
+
+        write_fits(context, bold, fits, [describe], [write_labels])
+        context.summary |= {
+            "n_significant_events": int(np.count_nonzero(listed().table.p <= SIGNIFICANT)),
+            "n_series_with_events": listed().table.n_series,
+            "n_series_fitted_alone": bold.n_series - space.n_placed,
+            "median_autocorrelation": float(np.median(fits.maps["autocorrelation"])),
+        }
 
     def describe_method(self, bold: Bold, hrfs: Hrfs, sharing: str = "") -> str:
         settings, sentences = self.settings, [describe_preparation(bold)]
