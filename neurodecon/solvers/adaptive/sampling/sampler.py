@@ -1,6 +1,7 @@
 """The Gibbs sampler of adaptive deconvolution. Each series has a chain of its own.
 
 A round draws the background, the nuisance and the typical sizes, and then sweeps over the events.
+After the warm-up, the nuisance is drawn in every other round.
 """
 
 from typing import NamedTuple
@@ -176,7 +177,10 @@ def _run_chains(
             if turn >= _QUIET_ROUNDS:
                 row, variance = draw_background(background, pools)
             overshoot = _OVERSHOOT if turn else 0.0
-            refresh_match(background, backgrounds, pools, row, variance, overshoot, events.match)
+            rests = turn > warm_up and (turn - warm_up) % 2 == 1
+            refresh_match(
+                background, backgrounds, pools, row, variance, overshoot, rests, events.match
+            )
             _redraw_sizes(chain, row, variance, turn, hints.sign[series])
             power = variance * (1 + backgrounds.ratio[row])
             if _QUIET_ROUNDS <= turn <= warm_up and power < _STILL_FALLING * lowest:

@@ -23,7 +23,7 @@ _MOST_MERGED = 12
 # In log odds. The best single event is set against a mere draw, which would favour merging.
 _MERGING_MARGIN = 2.5
 # Once one event earns less than this share of what a few earn, it will not stand in for more.
-_HOPELESS_SHARE = 0.7
+_HOPELESS_SHARE = 0.85
 
 
 @inline
