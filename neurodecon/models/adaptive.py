@@ -144,7 +144,7 @@ class AdaptiveDeconvolution(Deconvolution):
 
         def fit_chunk(chunk: slice) -> None:
             values, columns = read(chunk), space.order[chunk]
-            around = Neighbourhood.of(space, read, hrf, chunk, values)
+            around = Neighbourhood.of(space, read, [hrf], chunk, values)
             found = deconvolve(
                 design, self.tr, values, settings, threshold, nuisance, around, None, n_series
             )

@@ -1,12 +1,10 @@
 """Series that are analysed together, made ready once for any number of HRFs."""
 
-from functools import cached_property
-
 import numpy as np
 
 from neurodecon.parallel import blocks
 from neurodecon.solvers.adaptive.model import Model
-from neurodecon.solvers.adaptive.parcels import Parcels, adjacency, find_parcels
+from neurodecon.solvers.adaptive.parcels import adjacency
 from neurodecon.solvers.echoes import combine_echoes
 from neurodecon.solvers.whitening import project_out
 
@@ -15,10 +13,10 @@ _S0_NEIGHBOURS = 26  # the voxels that touch one
 
 
 class Block:
-    """(rows, series) data as float32 `series`, (series, scans), of unit variance.
+    """(rows, series) data as float32 `modes`, (series, modes), of unit variance.
 
-    With `coordinates`, they share evidence within parcels of about `radius`. A series that lies in
-    the span of the nuisance has a `scale` of 0.
+    With `coordinates`, changes of S0 are judged together with the neighbours'. A series that lies
+    in the span of the nuisance has a `scale` of 0.
     """
 
     def __init__(
@@ -27,13 +25,10 @@ class Block:
         data: np.ndarray,
         gains: np.ndarray,
         coordinates: np.ndarray | None = None,
-        radius: float = 0.0,
     ) -> None:
-        self._model, self.coordinates, self._radius = model, coordinates, radius
         given = data.reshape(gains.size, len(model.nuisance), -1)
-        peak = np.maximum(given.max(axis=(0, 1)), -given.min(axis=(0, 1))).clip(
-            np.finfo(float).tiny
-        )
+        peak = np.maximum(given.max(axis=(0, 1)), -given.min(axis=(0, 1)))
+        peak = np.maximum(peak, np.finfo(float).tiny)
         echoes = np.empty((gains.size, given.shape[2], given.shape[1]), np.float32)
         for part in blocks(len(peak), _SERIES_AT_ONCE):
             cleared = project_out(model.nuisance, given[..., part] / peak[part])
@@ -45,14 +40,9 @@ class Block:
         spread = np.sqrt(np.vecdot(bold, bold)[:, None] / bold.shape[1])
         varies = spread > 1e-12
         unit = np.where(varies, 1 / np.maximum(spread, 1e-30), 0)
-        self.series, self.s0, self.scale = bold * unit, s0 * unit, (spread * varies)[:, 0] * peak
+        self.s0, self.scale = s0 * unit, (spread * varies)[:, 0] * peak
         # The last echo has the combination's noise, and whatever else sets it apart.
         self.apart = np.zeros(len(bold))
         if gains.size > 1:
             self.apart = (echoes[gains.argmax()] - gains.max() * bold - s0).std(axis=1) * peak
-        self.modes = model.gaussian.transform(self.series)
-
-    @cached_property
-    def parcels(self) -> Parcels:
-        assert self.coordinates is not None
-        return find_parcels(self._model.gaussian, self.modes, self.coordinates, self._radius)
+        self.modes = model.gaussian.transform(bold * unit)

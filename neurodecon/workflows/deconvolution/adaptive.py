@@ -190,7 +190,9 @@ class AdaptiveJob(DeconvolutionJob):
             nuisance=bold.nuisance,
             n_in_run=bold.n_series,
         )
-        around = partial(Neighbourhood.of, space, bold.columns, hrfs.kernels[0])
+        around = partial(
+            Neighbourhood.of, space, bold.columns, hrfs.kernels, assignment=hrfs.assignment
+        )
         fits = fit_in_chunks(context, bold, fit, hrfs=hrfs, surroundings=around)
 
         return_freed_memory()
@@ -204,17 +206,18 @@ class AdaptiveJob(DeconvolutionJob):
         listed = once(partial(find_run_events, bold, events, surprise, places, fits.maps["noise"]))
 
         def describe() -> None:
-            context.writer.table("event_table", listed().columns)
+            listed()
             if report := context.report:
                 sharing, rate = _describe_sharing(bold, space), self.settings.false_positive_rate
                 report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
                 illustrate_adaptive(report, bold, fits, listed(), rate, sharing, self.mesh)
 
-        def write_labels() -> None:
+        def write_events() -> None:
+            context.writer.table("event_table", listed().columns)
             if context.writer.wants("event_labels"):
                 write_series(context, bold, "event_labels", listed().labels(context, bold))
 
-        write_fits(context, bold, fits, [describe], [write_labels])
+        write_fits(context, bold, fits, [describe], [write_events])
         context.summary |= {
             "n_significant_events": int(np.count_nonzero(listed().table.p <= SIGNIFICANT)),
             "n_series_with_events": listed().table.n_series,
