@@ -217,7 +217,7 @@ def main() -> None:
         print_table("gpfa: 40 regions, 3 latents", [*header, "Iterations", "Seconds"], gpfa())
         header = ["Largest difference of the latents", "Difference of the log-likelihood"]
         print_table("gpfa beside the dense posterior", header, dense_agreement())
-        header = ["r of peak times", "Seconds", "Peak GB"]
+        header = ["r of peak times", "Seconds", "Peak GB", "CPU seconds"]
         print_table(
             "gpfa: 400 regions, 1,200 scans, the whole command", header, many_regions(folder)
         )

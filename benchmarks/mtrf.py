@@ -129,7 +129,7 @@ def memory_rows(folder: Path) -> Iterator[tuple[object, ...]]:
         [sys.executable, "-m", "neurodecon", *map(str, backward)], capture_output=True, text=True
     )
     assert refused.returncode == 1 and "GB of memory" in refused.stderr, refused.stderr
-    yield "The same backward, refused under --mem-gb 2", time.perf_counter() - began, "n/a"
+    yield "The same backward, refused under --mem-gb 2", time.perf_counter() - began, "n/a", "n/a"
 
     save_volume(folder / "bold.nii", 1000 + rng.standard_normal((50, 50, 40, 300), np.float32), 2)
     save_volume(folder / "mask.nii", np.ones((50, 50, 40), bool))
@@ -156,7 +156,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         print_table(
             "The whole command, with its report",
-            ["Case", "Seconds", "Peak memory (GB)"],
+            ["Case", "Seconds", "Peak memory (GB)", "CPU seconds"],
             memory_rows(Path(folder)),
         )
 

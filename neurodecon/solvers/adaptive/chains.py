@@ -175,19 +175,18 @@ def _average(
     seeds = _seeds(data, settings.seed)
     scans, totals = sampler.means(data, seeds, hints)
     counts, per_worth = np.ones((len(data), 1), np.float32), 0.0
+    scatter = np.zeros(len(data))  # the sum of squares of the chains' sharpness about its mean
     for done in range(1, effort.most_chains):
         _, probability, *_, sharpness = (x[:, 0] for x in _judge(hints.skew, totals))
         mean = scans[tally.MEAN]
         power = np.vecdot(mean, mean)
         error = sharpness**2 * (scans[tally.SQUARE].sum(axis=1) - power) / _DRAWS_PER_CHAIN
-        # Chains also disagree on the sharpness itself, most where it is near one half.
-        error += (sharpness * (1 - sharpness)) ** 2 * power
+        # Chains also disagree on the sharpness. The first guess is most where it is near one half.
+        error += ((sharpness * (1 - sharpness)) ** 2 + scatter) / done * power
         wanted = error / done > effort.tolerance**2 * (sharpness**2 * power + size)
         wanted |= (probability > 0.1) & (done < effort.least_chains)
         if effort.worth is not None:
-            per_worth = (
-                _SPARE_CHAINS / max(effort.worth[wanted].sum(), 1e-9) if done == 1 else per_worth
-            )
+            per_worth = per_worth or _SPARE_CHAINS / max(effort.worth[wanted].sum(), 1e-9)
             wanted &= max(per_worth, _LEAST_CHAINS_PER_WORTH) * effort.worth > done
         rows = np.flatnonzero(wanted)
         if not rows.size:
@@ -195,6 +194,8 @@ def _average(
         some = Hints(*(part[rows] for part in hints))
         more = sampler.means(data[rows], seeds[rows] + np.uint32(done), some)
         counts[rows] += 1
+        apart = _judge(some.skew, more[1])[-1][:, 0] - sharpness[rows]
+        scatter[rows] += apart**2 * (1 - 1 / counts[rows, 0])
         for means, new in zip((scans, totals), more, strict=True):
             means[:, rows] += (new - means[:, rows]) / counts[rows]
     return scans, totals

@@ -89,7 +89,7 @@ def test_evidence_is_a_ratio_of_normal_densities():
 def draw_many(state, tables, pools, row, match, residuals):
     background.fill_misfits(state)
     for draw in range(len(residuals)):
-        background.refresh_match(state, tables, pools, row, 2.0, 0.6, False, match)
+        background.refresh_match(state, tables, pools, row, 2.0, 0.6, match)
         for t in range(state.n_scans):
             residuals[draw, t] = state.residual[state.margin + t]
 

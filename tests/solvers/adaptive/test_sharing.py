@@ -18,6 +18,7 @@ from neurodecon.simulation.patches import Tissue
 from neurodecon.solvers.adaptive.model import AdaptiveSettings
 from neurodecon.solvers.adaptive.series import Neighbourhood, deconvolve
 from neurodecon.solvers.adaptive.space import Space, graph_coordinates
+from neurodecon.solvers.nuisance import nuisance_basis
 
 SMALL = {"extent_mm": (51, 27, 21), "seconds": 320}
 
@@ -123,17 +124,41 @@ def test_a_voxels_own_pattern_survives(kind, least_gain):
     assert np.sum(found * true) / np.sum(true**2) > least_gain
 
 
-def test_each_series_keeps_its_own_hrf_within_a_parcel():
-    hrfs, rng = [sample_hrf("spm", 2.0), np.r_[0, sample_hrf("spm", 2.0)]], np.random.default_rng(0)
-    drive, late = np.zeros((150, 128)), np.arange(128) >= 64
-    drive[[20, 55, 90, 120]] = 2
-    bold = np.where(late, *(Design(hrf, 150).respond(drive) for hrf in hrfs[::-1]))
+def fit_with_own_hrfs(drive, tr, delays, censored=()):
+    """Voxels in slabs whose HRFs are later than the canonical one by these seconds."""
+    rng, fine, n_scans = np.random.default_rng(0), sample_hrf("spm", tr / 10), len(drive)
+    hrfs = [np.pad(fine, (round(10 * delay / tr), 0))[::10] for delay in delays]
+    which = np.arange(drive.shape[1]) * len(hrfs) // drive.shape[1]
+    bold = np.choose(which, [Design(hrf, n_scans).respond(drive) for hrf in hrfs])
     bold += rng.normal(size=bold.shape)
-    around = Neighbourhood(bold, 3.0 * np.argwhere(np.ones((8, 4, 4))), 10.0, 128, hrfs[0])
-    for hrf, places in zip(hrfs, map(np.flatnonzero, (~late, late)), strict=True):
-        arguments = (bold[:, places], AdaptiveSettings(), 4.0, None, around, places)
-        found = deconvolve(Design(hrf, 150), 2.0, *arguments).events
-        assert np.mean(found[drive[:, places] > 0] > 0) > 0.85
+    nuisance = nuisance_basis(n_scans, tr, 128, [], ~np.isin(np.arange(n_scans), censored))
+    space = Space(3.0 * np.argwhere(np.ones((drive.shape[1] // 16, 4, 4))), 10.0, 1024)
+    around = Neighbourhood.of(space, None, hrfs, slice(0, 1024), bold, which)
+    events = np.empty_like(bold)
+    for index, hrf in enumerate(hrfs):
+        places = np.flatnonzero(which == index)
+        arguments = (bold[:, places], AdaptiveSettings(), 5.0, nuisance, around, places)
+        events[:, places] = deconvolve(Design(hrf, n_scans), tr, *arguments).events
+    return events
+
+
+@pytest.mark.parametrize(
+    ("tr", "delays", "censored"),
+    [(2.0, [0, 2], []), (1.0, [0, 0.7, 1.5, 2.2], []), (1.0, [2, 3, 4, 5], [27, 28, 70, 100])],
+)
+def test_each_series_keeps_its_own_hrf_within_a_parcel(tr, delays, censored):
+    drive = np.zeros((150, 128))
+    drive[[20, 55, 90, 120]] = 2
+    events = fit_with_own_hrfs(drive, tr, delays, censored)
+    for slab in np.array_split(events[[20, 55, 90, 120]], len(delays), axis=1):
+        assert np.mean(slab > 0) > 0.9
+        assert slab[slab > 0].mean() == pytest.approx(2, rel=0.15)
+    assert np.count_nonzero(events[drive == 0]) < 0.1 * np.count_nonzero(drive)
+
+
+def test_lining_up_hrfs_makes_no_events_of_noise():
+    events = fit_with_own_hrfs(np.zeros((150, 640)), 1.0, np.arange(8) * 0.4, [27, 28, 70])
+    assert events.any(axis=0).mean() < 0.05
 
 
 def test_neighbours_with_events_of_their_own_keep_them():
@@ -226,3 +251,12 @@ def test_any_small_block_gives_finite_results(n_scans, n_series, tr, n_echoes, p
         assert np.isfinite(values).all()
         assert not values[..., 0].any()
         assert np.abs(values).max() < 100 * np.abs(data).max()
+
+
+def test_a_quick_train_of_events_is_not_taken_for_blocks():
+    tissue, scores = Tissue("dense"), []
+    for seed in range(4):
+        bold, drive = tissue.simulate(seed)
+        model = AdaptiveDeconvolution(2.0, coordinates=tissue.coordinates, high_pass=128)
+        scores.append(event_f1(model.fit(bold).events_, drive))
+    assert np.mean(scores) > 0.68

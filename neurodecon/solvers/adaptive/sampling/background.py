@@ -207,12 +207,11 @@ def refresh_match(
     row: int,
     variance: float,
     overshoot: float,
-    keeps_nuisance: bool,
     match: np.ndarray,
 ) -> None:
-    """Draw the nuisance under a background, unless it is kept, and set `match` to HᵀΣ⁻¹r."""
+    """Draw the nuisance under a background, and set `match` to HᵀΣ⁻¹r."""
     taps, corner, lags = tables.taps[row], tables.corners[row], at(tables.n_lags, row)
-    for is_drawn in range(int(keeps_nuisance), 2):
+    for is_drawn in range(2):
         apply_precision(
             taps, corner, lags, state.residual, state.margin, state.spare, state.weighted
         )

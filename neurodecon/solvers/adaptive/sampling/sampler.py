@@ -1,7 +1,6 @@
 """The Gibbs sampler of adaptive deconvolution. Each series has a chain of its own.
 
 A round draws the background, the nuisance and the typical sizes, and then sweeps over the events.
-After the warm-up, the nuisance is drawn in every other round.
 """
 
 from typing import NamedTuple
@@ -136,11 +135,10 @@ def _sweep_events(chain: _Chain, row: int, eager: bool, kept: bool, n_sweeps: in
     for sweep in range(n_sweeps):
         is_last = sweep == n_sweeps - 1
         for sustained in range(1 + is_last):
-            if sustained and not kept:
+            # Under the first rounds' large noise, a box would swallow a quick train of events.
+            if sustained and not kept and not eager:
                 list_events(events, marks.n_onsets)
-                merge_events(
-                    events, odds, marks, Rules(overlap, band, chain.log_counts[0], chain.positive)
-                )
+                merge_events(events, odds, marks, rules)
             weighing = kept and is_last
             support += toggle_events(
                 events, odds, marks, pools, rules, sustained, not kept, weighing
@@ -177,10 +175,7 @@ def _run_chains(
             if turn >= _QUIET_ROUNDS:
                 row, variance = draw_background(background, pools)
             overshoot = _OVERSHOOT if turn else 0.0
-            rests = turn > warm_up and (turn - warm_up) % 2 == 1
-            refresh_match(
-                background, backgrounds, pools, row, variance, overshoot, rests, events.match
-            )
+            refresh_match(background, backgrounds, pools, row, variance, overshoot, events.match)
             _redraw_sizes(chain, row, variance, turn, hints.sign[series])
             power = variance * (1 + backgrounds.ratio[row])
             if _QUIET_ROUNDS <= turn <= warm_up and power < _STILL_FALLING * lowest:
