@@ -214,6 +214,7 @@ class AdaptiveJob(DeconvolutionJob):
 
         def write_events() -> None:
             context.writer.table("event_table", listed().columns)
+            return_freed_memory()
             if context.writer.wants("event_labels"):
                 write_series(context, bold, "event_labels", listed().labels(context, bold))
 

@@ -44,7 +44,7 @@ class RunEvents:
 
 def _motion(bold: Bold, table: EventTable) -> np.ndarray:
     if bold.acquisition.motion is None:
-        return np.full(table.p.size, np.nan)
+        return np.broadcast_to(np.nan, table.p.shape)
     motion = bold.acquisition.motion[bold.n_dummies :]
     ends = np.minimum(table.start + table.length + round(_RESPONSE_SECONDS / bold.tr), motion.size)
     return np.maximum.reduceat(np.r_[motion, 0], np.c_[table.start, ends].ravel())[::2]
@@ -88,4 +88,5 @@ def find_run_events(
         "motion": _motion(bold, table),
         "peak": _named(table.peak, partial(series_name, bold.layout)),
     }
+    return_freed_memory()
     return RunEvents(table, coverage, patterns, columns)
