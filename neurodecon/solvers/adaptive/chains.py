@@ -32,9 +32,7 @@ class Effort(NamedTuple):
     tolerance: float  # chains are added until their error is this share of the activity
     least_chains: int  # for a series that may hold events, since one chain can miss them all
     most_chains: int
-    worth: np.ndarray | None = (
-        None  # per series, by which the chains after the first are shared out
-    )
+    worth: np.ndarray | None = None  # per series; chains after the first are shared out by it
 
 
 # Two seeds then differ by less than a tenth. Below a skew of 1 a chain hardly ever reaches a score
