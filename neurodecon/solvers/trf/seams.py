@@ -11,6 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+from neurodecon.solvers.autoregression import levinson
+
 LONGEST_BRIDGE = 1024  # samples
 _MOST_ORDER = 24
 _MOST_SAMPLES = 10_000  # of a stretch, for the model
@@ -31,18 +33,6 @@ def _autocorrelations(stretches: Sequence[np.ndarray], order: int) -> np.ndarray
     return sums
 
 
-def _levinson(correlations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Per order, the whitening filter, (orders, lags, columns), and the variance it leaves."""
-    filters = np.zeros((len(correlations), *correlations.shape))
-    filters[:, 0], variances = 1, correlations.copy()
-    for order in range(1, len(correlations)):
-        before = filters[order - 1, : order + 1]
-        reflection = -(before * correlations[order::-1]).sum(axis=0) / variances[order - 1]
-        filters[order, : order + 1] = before + reflection * before[::-1]
-        variances[order] = variances[order - 1] * (1 - reflection**2)
-    return filters, variances
-
-
 def _impulse_responses(filters: np.ndarray, length: int) -> np.ndarray:
     """(length, columns), of the inverse of (lags, columns)."""
     order = len(filters) - 1
@@ -61,7 +51,7 @@ def bridges(stretches: Sequence[np.ndarray], levels: Sequence[np.ndarray]) -> li
     sizes = np.array([len(stretch) for stretch in stretches])
     order = min(_MOST_ORDER, int(np.average(sizes, weights=sizes)) // 4)
     pairs = list(zip(stretches, levels, strict=True))
-    filters, variances = _levinson(
+    filters, variances = levinson(
         _autocorrelations([stretch[:_MOST_SAMPLES] - level for stretch, level in pairs], order)
     )
     longest = min(int(sizes.max()), LONGEST_BRIDGE)

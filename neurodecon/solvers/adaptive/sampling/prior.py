@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurodecon.solvers.adaptive.sampling.draws import NEVER
+from neurodecon.solvers.autoregression import levinson
 from neurodecon.solvers.simd import SINGLES
 
 # Noise is AR(1) plus white: (AR coefficient, white share of the variance, prior weight).
@@ -102,19 +103,6 @@ def whole_vectors(values: np.ndarray, count: int = 1) -> np.ndarray:
     return padded
 
 
-def _autoregressions(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Levinson's recursion by rows: whitening filters, and prediction variances by order."""
-    filters = np.zeros_like(covariance)
-    filters[:, 0] = 1
-    variances = covariance.copy()
-    for order in range(1, covariance.shape[1]):
-        error = np.einsum("ij,ij->i", filters[:, :order], covariance[:, order:0:-1])
-        reflection = error / variances[:, order - 1]
-        filters[:, : order + 1] -= reflection[:, None] * filters[:, order::-1]
-        variances[:, order] = variances[:, order - 1] * (1 - reflection**2)
-    return filters / np.sqrt(variances[:, -1:]), variances
-
-
 def _backgrounds(hrf: np.ndarray, n_scans: int, tr: float, longest: int) -> Backgrounds:
     lags = min(max(4, round(MEMORY_SECONDS / tr)), _MOST_LAGS, n_scans // 3)
     band = hrf.size + lags + longest + 3
@@ -133,7 +121,8 @@ def _backgrounds(hrf: np.ndarray, n_scans: int, tr: float, longest: int) -> Back
     activity *= variance[:, None]
     spectrum = noise + activity * gain
 
-    filters, variances = _autoregressions(np.fft.irfft(spectrum)[:, : lags + 1])
+    by_order, variances = levinson(np.fft.irfft(spectrum)[:, : lags + 1].T)
+    filters = np.ascontiguousarray((by_order[-1] / np.sqrt(variances[-1])).T)
     precision = np.abs(np.fft.rfft(filters, size)) ** 2
     tails = np.pad(filters, ((0, 0), (0, lags)))[:, 1 + np.add.outer(range(lags), range(lags))]
     gram = np.fft.irfft(precision * gain)
@@ -144,7 +133,7 @@ def _backgrounds(hrf: np.ndarray, n_scans: int, tr: float, longest: int) -> Back
         corners=(tails @ tails).astype(np.float32),
         n_lags=np.max((np.abs(filters) > 1e-7) * np.arange(lags + 1), axis=1),
         log_prior=np.log(weight / weight.sum()),
-        log_determinant=np.log(variances) @ np.r_[np.ones(lags), n_scans - lags],
+        log_determinant=np.log(variances.T) @ np.r_[np.ones(lags), n_scans - lags],
         autocorrelation=(1 - white) * rho,
         ratio=ratio.copy(),
         decay=decay,
