@@ -14,9 +14,10 @@ import numpy as np
 
 from neurodecon.errors import InputError
 from neurodecon.hrf.design import Design
-from neurodecon.parallel import blocks, single_threaded_blas, thread_map
+from neurodecon.parallel import blocks, resolve_jobs, single_threaded_blas, thread_map
 from neurodecon.solvers.lasso.joint import JOINT_ITERATIONS, JointFit
 from neurodecon.solvers.lasso.pivoting import Pivoting
+from neurodecon.solvers.lasso.selection import Selection, single_series, suits_single_precision
 
 JOINT_STABILITY_TOLERANCE = 1e-4
 _HIGHEST, _LOWEST = 0.95, 0.05
@@ -77,7 +78,9 @@ class Tally:
 
     def __init__(self, design: Design, data: np.ndarray, settings: StabilitySettings) -> None:
         self._design, self._data, self._settings = design, data, settings
-        self.selected = np.zeros((design.n_scans, data.shape[1]))
+        is_quick = not (settings.group or settings.max_iter) and suits_single_precision(design)
+        self._singles = single_series(design, data) if is_quick else None
+        self.selected = np.zeros((design.n_scans, data.shape[1]), order="F" if is_quick else "C")
         self.converged = np.ones(data.shape[1], bool)
         self.n_done = 0
 
@@ -98,19 +101,25 @@ class Tally:
         self.n_done += 1
 
     def _add_each(self, surrogate: Design, n_jobs: int | None) -> None:
-        solver, fractions = (
-            Pivoting(surrogate, False, self._settings.max_iter),
-            self._settings.fractions,
-        )
+        """In single precision where that is sure of its result, and otherwise in double."""
+        fractions, max_iter = self._settings.fractions, self._settings.max_iter
+        width = max(_FEWEST_SERIES, _TASK_VALUES // surrogate.n_scans // 32 * 32)
+        left = np.arange(self.converged.size)
+        if self._singles is not None:
+            quick, singles = Selection(surrogate, fractions), self._singles
+            parts = blocks(left.size, -(-left.size // resolve_jobs(n_jobs)))
+            sure = thread_map(lambda at: quick.add(singles[at], self.selected.T[at]), parts, n_jobs)
+            left = left[~np.concatenate(sure)]
+        exact = Pivoting(surrogate, False, max_iter)
 
         def add(part: slice) -> None:
-            correlations = surrogate.correlate(self._data[:, part])
-            found = solver.solve(correlations, np.abs(correlations).max(axis=0), fractions)
-            self.selected[:, part] += found.selected
-            self.converged[part] &= found.converged
+            series = part if left.size == self.converged.size else left[part]
+            correlations = surrogate.correlate(self._data[:, series])
+            found = exact.solve(correlations, np.abs(correlations).max(axis=0), fractions)
+            self.selected[:, series] += found.selected
+            self.converged[series] &= found.converged
 
-        width = max(_FEWEST_SERIES, _TASK_VALUES // surrogate.n_scans // 32 * 32)
-        thread_map(add, blocks(self.converged.size, width), n_jobs)
+        thread_map(add, blocks(left.size, width), n_jobs)
 
     def _add_together(
         self, surrogate: Design, n_jobs: int | None, on_step: Callable[[], None] | None

@@ -17,6 +17,7 @@ from neurodecon.simulation.artefacts import spikes
 from neurodecon.solvers.lasso import stability
 from neurodecon.solvers.lasso.estimates import innovation_peaks, refit_groups
 from neurodecon.solvers.lasso.pivoting import Pivoting
+from neurodecon.solvers.lasso.selection import Selection, single_series
 
 
 def simulate(n_scans=80, n_series=3, tr=2.0, seed=0):
@@ -62,6 +63,24 @@ def test_pivoting_meets_the_optimality_conditions(seed, n_scans, hrf, share, fla
     active = found.coef != 0
     np.testing.assert_allclose(gradient[active], np.sign(found.coef[active]), atol=1e-6)
     assert not positive or found.coef.min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("n_scans", "hrf", "least_sure"),
+    [(9, 2.0, 0.9), (100, 3.0, 0.9), (330, 1.5, 0.8), (60, (0, -1, 0.4), 0), (60, (0, 1, 1), 0)],
+)
+def test_single_precision_adds_only_the_paths_that_it_gets_right(n_scans, hrf, least_sure):
+    """Dense paths of noise. The last two designs have ties, and one series is all zero."""
+    rng, fractions = np.random.default_rng(0), np.geomspace(0.95, 0.05, 30)
+    kernel = np.array(hrf) if isinstance(hrf, tuple) else sample_hrf("spm", hrf)
+    design = Design(kernel, n_scans).at_scans(rng.permutation(n_scans)[: round(0.6 * n_scans)])
+    data = rng.normal(size=(n_scans, 200)) * np.r_[0, np.logspace(-60, 60, 199)]
+    selected = np.zeros(data.shape[::-1])
+    sure = Selection(design, fractions).add(single_series(design, data), selected)
+    correlations = design.correlate(data)
+    exact = Pivoting(design).solve(correlations, np.abs(correlations).max(axis=0), fractions)
+    np.testing.assert_allclose(selected.T, exact.selected * sure, atol=1e-12)
+    assert least_sure <= sure.mean() < 1
 
 
 def test_auc_separates_events_at_snr_3():
