@@ -6,7 +6,8 @@ from each scan to the next. A response rises and falls over several scans, so su
 point the same way. A spike leaves in one step and is back in the next, so they correlate by -0.5.
 
 A jolt of two scans lies in between. So do the fast response of a small animal, and the dip between
-two responses. Their maps tell them apart: a response comes again in the same places.
+two responses. Their maps tell them apart: a response comes again in the same places, and it rises,
+whereas motion brightens some voxels and darkens others.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,6 +30,9 @@ _FEWEST_DEVIATIONS = 5.0
 _SPIKE, _JOLT, _MARGIN = -0.3, 0.2, 0.1
 # A spike or a jolt is spared if its map comes again at this share of its size.
 _SIZE_AGAIN = (0.7, 0.5)
+# A map rises if the rising series make this much more of its departure than the falling ones.
+# It may then be a response, however fast, unless it is wholly gone by the next scan.
+_RISING, _RISING_SPIKE = 0.5, -0.45
 _LEAST_SHOULDERS = 0.03  # of the energy of its two steps; a spike with less is never spared
 _JOLT_SECONDS = 2.2  # at a short TR, a jolt may last this long
 # Jolts make a component of `lowrank` if this many others have their map, at this share of its size.
@@ -44,10 +48,11 @@ class _Distances(NamedTuple):
     step: np.ndarray  # from scan t to the next
     departure: np.ndarray  # from the mean of its two neighbours to scan t
     net: np.ndarray  # from the second scan before t to the second after
+    rise: np.ndarray  # as `departure`, but the series that fall count against those that rise
 
 
 def _differences(values: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The three differences of `_Distances`, each (scans, series) as `values` are."""
+    """The step, the departure and the net change, each (scans, series) as `values` are."""
     n_scans = len(values)
     padded = np.pad(values, ((2 * stride, 2 * stride), (0, 0)), mode="edge")
     steps = padded[stride:] - padded[:-stride]
@@ -63,8 +68,9 @@ def _differences(values: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarra
     return step, departure, net
 
 
-def _squares(*differences: np.ndarray) -> np.ndarray:
-    return np.array([np.vecdot(values, values) for values in differences], float)
+def _squares(step: np.ndarray, departure: np.ndarray, net: np.ndarray) -> np.ndarray:
+    squares = [np.vecdot(values, values) for values in (step, departure, net)]
+    return np.array([*squares, np.vecdot(departure, np.abs(departure))], float)
 
 
 @dataclass(frozen=True)
@@ -126,7 +132,7 @@ def _step_correlation(distances: _Distances, kept: np.ndarray, stride: int = 1) 
     What is usual in the run is subtracted first, which takes out the noise. A scan after which
     the image does not return gets 1, since censoring does not mend a lasting shift.
     """
-    step, departure, net = (values - np.median(values[kept]) for values in distances)
+    step, departure, net = (values - np.median(values[kept]) for values in distances[:3])
     products = _around(step, (-1, 0), stride).mean(axis=1) - 2 * departure
     energy = np.maximum(_around(step, (-2, -1, 0, 1), stride).sum(axis=1), 1e-30)
     correlation = _around(products, (-1, 0, 1), stride).sum(axis=1) / energy
@@ -157,6 +163,8 @@ def _jolts(images: _Images, distances: _Distances, limit: float) -> np.ndarray:
     departure = np.where(kept & (correlation < 1), distances.departure, 0)
     is_worst = departure == _around(departure, (-2, -1, 0, 1, 2), stride).max(axis=1)
     suspect = is_worst & _stands_out(distances.departure, kept)
+    rises = distances.rise > _RISING * (distances.departure - np.median(distances.departure[kept]))
+    suspect &= ~rises | (correlation < _RISING_SPIKE)
     spikes = suspect & (correlation < min(limit, _SPIKE))
     found = suspect & (correlation < min(limit, _JOLT)) if stride == 1 else spikes
     # A response has shoulders: steps beside those into and out of its sharpest scan.
@@ -190,7 +198,8 @@ def _detached_ends(distances: _Distances, kept: np.ndarray) -> np.ndarray:
     reach = min(_MOST_END_SCANS, scans.size // 4)
     for order in (slice(None), slice(None, None, -1)):
         largest = int(steps[order][:reach].argmax())
-        others = steps[order][largest + 1 : -reach]
+        # The steps among the end scans count too, as a response may be just beginning there.
+        others = np.delete(steps[order][:-reach], largest)
         factor = 3 if largest else 2  # more is at stake with several scans
         if stand_out[order][largest] and steps[order][largest] > factor**2 * others.max():
             found[scans[order][: largest + 1]] = True

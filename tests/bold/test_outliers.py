@@ -32,7 +32,7 @@ def outliers_of(tmp_path):
 def test_bad_scans_are_found(outliers_of, n_series, tr, scans):
     rng = np.random.default_rng(0)
     values = ar_noise(rng, (120, n_series), 0.3)
-    values[scans] += 25 * rng.choice([-1, 1], n_series)
+    values[scans] += 25 * np.resize([1, -1], n_series)  # as motion does, at the brain's edges
     assert outliers_of(values, tr) == scans
 
 
@@ -54,6 +54,22 @@ def test_strong_responses_everywhere_are_left_alone(outliers_of, shape, scale, t
             response = gamma.pdf(lags, shape, scale=scale).sum(axis=1, keepdims=True)
             values = gains * response / response.max() + rng.normal(0, noise, (150, gains.size))
             assert outliers_of(values, tr) == []
+
+
+def test_the_responses_of_a_mouse_are_left_alone(outliers_of):
+    rng = np.random.default_rng(0)
+    for n_events in (1, 2, 4, 8, 16):
+        for onsets in (rng.uniform(0, 140, n_events), rng.choice(140, n_events)):
+            responses = gamma.pdf(1.5 * (np.arange(150)[:, None] - onsets), 4, scale=0.4)
+            course = responses @ rng.uniform(20, 60, n_events)
+            values = np.outer(course, rng.uniform(0.3, 1, 100))
+            assert outliers_of(values + rng.normal(size=values.shape), 1.5) == []
+
+
+def test_a_response_that_the_end_cuts_short_is_left_alone(outliers_of):
+    response = 200 * gamma.pdf(1.5 * (np.arange(150) - 145), 6)
+    values = response[:, None] + np.random.default_rng(0).normal(size=(150, 8))
+    assert outliers_of(values, 1.5) == []
 
 
 def test_a_response_of_one_scan_is_spared_if_the_hrf_says_so(outliers_of):
