@@ -343,3 +343,25 @@ def test_our_own_tables_need_no_guessing(tmp_path, names, caplog):
     (tmp_path / "own.json").write_text('{"SoftwareName": "neurodecon"}')
     found = read_matrix(tmp_path / "own.tsv")
     assert (found[0].tolist(), found[1], caplog.text) == (values.tolist(), names, "")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "read", "words"),
+    [
+        ("t.tsv", "left V1\tright V1\npsc\tau\n0.5\t1.5\n", read_matrix, "If line 2 holds units"),
+        ("t.tsv", "oops\t0\t1\n0.5\t1.5\t0.2\n0.1\t0.3\t0.4\n", read_matrix, "as the header"),
+        ("t.1D", "oops\n0.5\n-0.25\n", read_matrix, "'oops', is read as a header"),
+        ("t.csv", "0\n0.5\n-0.25\n-0.2\n", read_matrix, "0, is read as a sample"),
+        ("t.csv", "0\n0.0\n0.5\n1.0\n", read_hrf, "0, is read as a sample"),
+        ("t.tsv", "V1\n0.5\n-0.25\n", read_matrix, None),
+        ("t.txt", "0\n0\n0.5\n", read_matrix, None),
+        ("t.txt", "0\n0.5\n0.25\n", read_hrf, None),
+        ("t.txt", "hrf\n0\n0.5\n0.25\n", read_hrf, None),
+    ],
+)
+def test_first_rows_that_can_be_read_two_ways_are_named(
+    tmp_path, caplog, name, content, read, words
+):
+    (tmp_path / name).write_text(content)
+    read(tmp_path / name)
+    assert words in caplog.text if words else not caplog.text

@@ -174,7 +174,8 @@ def is_header(path: Path, rows: list[list[str]]) -> bool:
     if 2 * sum(apart) <= len(apart):
         return False
     is_pandas_default = len(labels) > 2 and "".join(first) == "".join(map(str, range(len(labels))))
-    if not (has_names or is_pandas_default):
+    # A single word among the numbers may be a damaged cell of a first sample.
+    if not (len(others) > 1 or is_pandas_default):
         log.warning(
             "%s: the first row holds whole numbers unlike those below, and is read as the header. "
             "To settle it, give the columns a header of words.",

@@ -273,6 +273,14 @@ def read_table(path: Path, header: bool | None = None, of_samples: bool = False)
     width = Counter(map(layout.filled_width, reversed(cells))).most_common(1)[0][0]
     n_titles = layout.count_titles(cells, width, delimiter)
     first, numbers = cells[n_titles], list(rows)[n_titles:]
+    if n_titles and layout.filled_width(cells[n_titles - 1]) == width > 1:
+        log.warning(
+            "%s: line %d is read as the header, and the line above it as a title. If line %d holds "
+            "units, remove it.",
+            path.name,
+            numbers[0],
+            numbers[0],
+        )
     if header is None:
         header = layout.is_header(path, cells[n_titles:])
     width = max(layout.filled_width(first), width, 1)
@@ -305,24 +313,42 @@ def warn_of_gaps(name: str, index: np.ndarray) -> None:
         )
 
 
+def _warn_of_first_row(table: Table, values: np.ndarray, is_hrf: bool) -> None:
+    """A single column cannot show whether its first row is a name or a sample.
+
+    An HRF starts at rest and then rises, which settles it. Otherwise a word is in doubt where
+    files seldom have a header, and so is the `0` with which pandas heads a nameless column.
+    """
+    name, first = table.path.name, table.columns[0]
+    if table.has_header:
+        is_usual = first.isdecimal() or name.lower().removesuffix(".gz").endswith((".tsv", ".csv"))
+        if (is_hrf and values[0] != 0) or not (is_hrf or is_usual):
+            log.warning(
+                "%s: its first row, %r, is read as a header, so the first sample is %g. If that "
+                "row is a damaged sample, correct it.",
+                name,
+                first,
+                values[0],
+            )
+    elif (
+        table.first_row == ["0"]
+        and not (is_hrf and values[1] != 0)
+        and not any(cell and cell.isdecimal() for cell in table.text(first)[1:])
+    ):
+        log.warning(
+            "%s: its first row, 0, is read as a sample. If it is a header, as pandas writes, all "
+            "samples now come one too late: remove it. If it is a sample, write 0.0.",
+            name,
+        )
+
+
 def read_hrf(path: Path) -> np.ndarray:
     """The samples in a file that holds an HRF from time 0, as (rows, columns)."""
-    values, names = read_matrix(path)
-    # An HRF starts at rest. If this one does not, its first sample may have passed for a name.
-    is_guess = names != ["column1"] and _header_of_ours(path) is None
-    if is_guess and len(names) == 1 and values[:1].any():
-        log.warning(
-            "%s: its first row, %r, is read as a header, so the HRF is %g at time 0. If that row "
-            "is a damaged first sample, correct it.",
-            path.name,
-            names[0],
-            values[0, 0],
-        )
-    return values
+    return read_matrix(path, is_hrf=True)[0]
 
 
 def read_matrix(
-    path: Path, allow_missing: bool = False, header: bool | None = None
+    path: Path, allow_missing: bool = False, header: bool | None = None, is_hrf: bool = False
 ) -> tuple[np.ndarray, list[str]]:
     """All numbers of a text table or `.npy` file as (rows, columns), and the columns' names."""
     if path.suffix != ".npy":
@@ -330,6 +356,9 @@ def read_matrix(
         values, first = table.matrix(allow_missing=allow_missing), int(table.has_row_numbers)
         if first:
             warn_of_gaps(path.name, values[:, 0])
+        is_guess = header is None and _header_of_ours(path) is None
+        if is_guess and values.shape[1] == 1 and len(values) > 1:
+            _warn_of_first_row(table, values[:, 0], is_hrf)
         return values[:, first:], table.columns[first:]
     require_file(path)
     try:
