@@ -24,7 +24,9 @@ from one_run import (
 )
 from scipy.ndimage import gaussian_filter
 
+from neurodecon.io.bids.runs import run_from_files
 from neurodecon.io.formats.recordings import open_recording
+from neurodecon.io.signals.stimulus_files import find_stimulus
 
 AFFINE = np.diag([3.0, 3, 3, 1])
 MASK = np.arange(24).reshape(SHAPE) % 5 != 0
@@ -378,3 +380,9 @@ def test_blank_volumes_are_announced(tmp_path):
     values[..., [40, 41]] = 0
     said = deconvolve(tmp_path / "out", save(tmp_path / "run.nii.gz", values))
     assert "2 volumes are blank, the first at index 40" in said
+
+
+def test_a_run_in_freesurfers_format_is_bold_to_its_stimulus(tmp_path):
+    (tmp_path / "s.tsv").write_text("onset\tduration\ttrial_type\n4\t2\tbad\n")
+    recording = run_from_files([tmp_path / "run.mgz"], None, None, None)
+    assert find_stimulus(recording, tmp_path / "s.tsv").of_bold

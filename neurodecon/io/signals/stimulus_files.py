@@ -10,11 +10,10 @@ from neurodecon.io.formats.audio import is_sound
 from neurodecon.io.formats.matlab import is_matlab, stored_file
 from neurodecon.io.formats.regions import is_table
 from neurodecon.io.formats.tables import read_table
+from neurodecon.io.formats.volumes import is_image
 from neurodecon.io.signals.electrophysiology import own_events_file
 from neurodecon.io.signals.mne_files import holds_epochs
 from neurodecon.io.signals.trials import cnd_stimulus, stimulus_of_trial
-
-_IMAGE_ENDINGS = (".nii", ".gii", ".hdr", ".img", ".head", ".brik")
 
 
 @dataclass(frozen=True)
@@ -73,10 +72,8 @@ def find_stimulus(run: Run, given: Path | None) -> StimulusFiles:
     """
     response = run.files[0]
     files = _find(run, given or cnd_stimulus(response))
-    name, lowered = parse_name(response), response.name.lower().removesuffix(".gz")
-    is_bold = lowered.endswith(_IMAGE_ENDINGS) or bool(
-        name and name.suffix in ("bold", "timeseries")
-    )
+    name = parse_name(response)
+    is_bold = is_image(response) or bool(name and name.suffix in ("bold", "timeseries"))
     if not (files.events or is_bold or is_table(response) or is_matlab(response)):
         return replace(files, annotated=response)
     if not files.tables():

@@ -14,6 +14,7 @@ from neurodecon.io.bids.discovery import RECORDINGS
 from neurodecon.io.bids.run_files import fill_template, owners
 from neurodecon.io.bids.runs import Run
 from neurodecon.io.formats.regions import is_table
+from neurodecon.io.formats.volumes import is_image
 from neurodecon.io.signals.stimuli import FeatureChoice
 from neurodecon.io.signals.trials import one_path_per_trial
 from neurodecon.workflows.mtrf.bold import BoldJob
@@ -23,7 +24,6 @@ from neurodecon.workflows.mtrf.sensors import SensorJob, SensorPreparation
 
 log = logging.getLogger(__name__)
 
-_IMAGE_ENDINGS = (".nii", ".gii", ".hdr", ".img", ".head", ".brik", ".mgz", ".mgh")
 _BOLD_DEFAULTS = {"tmin": 0.0, "tmax": 20.0, "tune": "channel"}
 _SWITCHED_OFF = {"high_pass": 0, "dummy_scans": 0, "scale": "none", "outliers": "keep"}
 _SENSOR_DEFAULTS = {"tmin": -0.1, "tmax": 0.4, "tune": "shared"}
@@ -154,7 +154,7 @@ def _is_bold(run: Run, options: Options) -> bool:
     if is_table(path):
         states_tr = "RepetitionTime" in run.metadata(path) and options["sfreq"] is None
         return options["tr"] is not None or states_tr
-    return path.name.lower().removesuffix(".gz").endswith(_IMAGE_ENDINGS)
+    return is_image(path)
 
 
 def _refuse_unused(options: Options, jobs: list[Job]) -> None:
