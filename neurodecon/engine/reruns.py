@@ -50,7 +50,8 @@ def _new_settings(record: Record, job: Job, typed: Typed) -> list[str]:
     """A setting that the record lacks changes nothing only as long as it has a neutral value."""
     neutral, changes = dict(_neutral_values(job)), []
     for key, value in json.loads(to_json(job.parameters())).items():
-        if key in typed.files and key not in record.parameters:
+        # A record without `mesh` is from before a mesh could change its numbers.
+        if key in typed.files and key not in (*record.parameters, "mesh"):
             is_off = value is None or value is False or value == []
             if not (value in json.loads(to_json(neutral[key])) if key in neutral else is_off):
                 changes.append(f"{key} was not set, is {json.dumps(value)}")

@@ -136,6 +136,7 @@ def test_a_setting_that_the_record_lacks_must_have_its_default(study):
         ("size", 2.0, True),
         ("undeclared", 0, False),
         ("undeclared", (), True),
+        ("mesh", ["lh.pial"], True),
     ],
 )
 def test_zero_is_a_setting(key, value, is_same):
