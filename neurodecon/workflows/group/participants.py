@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from neurodecon.errors import InputError
+from neurodecon.io.formats.table_layout import is_number
 from neurodecon.io.formats.tables import MISSING, Table, read_table
 from neurodecon.io.formats.text import read_json
 from neurodecon.reports.page import shown
@@ -134,9 +135,11 @@ def _rows(table: Table, participants: Sequence[str]) -> dict[str, list[int]]:
 
 
 def _has_declared_levels(table: Table, name: str) -> bool:
+    """Whether its numbers stand for categories. Levels such as n/a or 89+ do not say so."""
     sidecar = table.path.with_suffix(".json")
     described = read_json(sidecar).get(name) if sidecar.exists() else None
-    return isinstance(described, dict) and bool(described.get("Levels"))
+    levels = described.get("Levels") if isinstance(described, dict) else None
+    return isinstance(levels, dict | list) and any(is_number(str(level)) for level in levels)
 
 
 def _cells(table: Table, name: str) -> list[Any]:

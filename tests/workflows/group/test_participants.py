@@ -56,6 +56,8 @@ def test_numbers_give_a_slope_unless_they_are_two_or_declared_levels(tmp_path, c
     assert "taken as numbers" in caplog.text
     (tmp_path / "participants.json").write_text(json.dumps({"site": {"Levels": {"1": "Oslo"}}}))
     assert design(tmp_path, **sites).model(EVERYONE).covariates.shape == (8, 2)
+    (tmp_path / "participants.json").write_text(json.dumps({"age": {"Levels": {"n/a": "Unknown"}}}))
+    np.testing.assert_array_equal(design(tmp_path).model(EVERYONE).covariates[:, 0], AGES)
 
 
 @pytest.mark.parametrize(
