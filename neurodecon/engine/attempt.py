@@ -21,6 +21,7 @@ from neurodecon.io.derivatives.outputs import output_table
 from neurodecon.io.derivatives.records import Record, fingerprints, read_record, record_name
 from neurodecon.io.derivatives.tree import Tree, to_json
 from neurodecon.io.derivatives.writer import Writer, foreign_file_error, is_wanted, with_echo
+from neurodecon.io.formats.text import read_json
 from neurodecon.parallel import single_threaded_blas
 from neurodecon.reports.libraries import default_style
 from neurodecon.reports.page import Report
@@ -54,16 +55,22 @@ class Attempt:
         return f"{self.job.name}_desc-{self.running.label}"
 
     @property
+    def private_key(self) -> str:
+        """Names its lock, checkpoints and failure, since EEG, MEG and BOLD may share a `key`."""
+        datatype = self.job.folder.name
+        return f"{self.key}_{datatype}" if datatype in ("eeg", "ieeg", "meg") else self.key
+
+    @property
     def _folder(self) -> Path:
         return self.tree.root / self.job.folder
 
     @property
     def _failure_file(self) -> Path:
-        return self.tree.failures / f"{self.key}.json"
+        return self.tree.failures / f"{self.private_key}.json"
 
     @property
     def _work(self) -> Path:
-        return self.tree.work / self.key
+        return self.tree.work / self.private_key
 
     def _earlier(self) -> Record | None:
         path = self._folder / record_name(self.job.name, self.running.label)
@@ -154,10 +161,17 @@ class Attempt:
                 raise foreign_file_error(present[0])
         return plan, affordable_threads(self.job, plan, self.running)
 
-    def skipped(self) -> Outcome:
+    def _forget_failure(self) -> None:
         self._failure_file.unlink(missing_ok=True)
+        # Version 0.2 had one file for all datatypes, which names no folder.
+        with suppress(InputError):
+            if "folder" not in read_json(older := self.tree.failures / f"{self.key}.json"):
+                older.unlink(missing_ok=True)
+
+    def skipped(self) -> Outcome:
+        self._forget_failure()
         if self._work.exists():  # left by a kill, unless a job with --overwrite is using it
-            with suppress(Timeout), self.tree.lock(self.key, timeout=0):
+            with suppress(Timeout), self.tree.lock(self.private_key, timeout=0):
                 shutil.rmtree(self._work, ignore_errors=True)
         older = self.older_version()
         log.info("%s: already done%s.", self.job.name, f", by neurodecon {older}" if older else "")
@@ -172,8 +186,9 @@ class Attempt:
             log.debug("Traceback for %s", self.job.name, exc_info=error, extra={"file_only": True})
         if not self.running.dry_run:
             failure = {"method": self.method, "label": self.running.label, "name": self.job.name}
+            failure |= {"folder": self.job.folder.as_posix(), "error": message}
             try:
-                self.tree.write_text(self._failure_file, to_json(failure | {"error": message}))
+                self.tree.write_text(self._failure_file, to_json(failure))
             except OSError:  # the disk may be full, which the message already says
                 log.debug("The failure of %s could not be recorded.", self.job.name)
         return Outcome(self.job.name, "failed", message)
@@ -181,15 +196,15 @@ class Attempt:
     def run(self, pool: Pool | None = None) -> Outcome:
         """Run the job, with its chunks on `pool` or on threads. Failure is an outcome."""
         try:
-            if self.tree.is_locked(self.key):
+            if self.tree.is_locked(self.private_key):
                 log.info("%s: waiting for another job that is working on it.", self.job.name)
-            with self.tree.lock(self.key):
+            with self.tree.lock(self.private_key):
                 done = self.is_done()
                 if not done:
                     self._run(pool)
             if done:
                 return self.skipped()
-            self._failure_file.unlink(missing_ok=True)
+            self._forget_failure()
         except Exception as error:
             return self.failed(error)
         return self._succeeded("done")

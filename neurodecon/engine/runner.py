@@ -75,7 +75,7 @@ def _run_here(attempts: list[Attempt]) -> list[Outcome]:
     """One at a time. Those that another job holds come last, so that the two share the work."""
     outcomes, held = [], []
     for attempt in attempts:
-        if attempt.tree.is_locked(attempt.key):
+        if attempt.tree.is_locked(attempt.private_key):
             held.append(attempt)
         else:
             outcomes.append(attempt.run())

@@ -29,7 +29,12 @@ from neurodecon.workflows.group.contrast import Contrast, find_contrast
 from neurodecon.workflows.group.curves import average_curves
 from neurodecon.workflows.group.decoding import average_decoding
 from neurodecon.workflows.group.edges import average_edges
-from neurodecon.workflows.group.identities import name_participants, settle_kinds, warn_of_absentees
+from neurodecon.workflows.group.identities import (
+    name_participants,
+    settle_kinds,
+    warn_of_absentees,
+    warn_of_repeats,
+)
 from neurodecon.workflows.group.images import write_effect_maps
 from neurodecon.workflows.group.inference import Finding, Tester
 from neurodecon.workflows.group.kept_contrasts import PATTERNS, KeptContrasts
@@ -358,6 +363,7 @@ def _warn(entries: list[Entry], expected: Sequence[str]) -> None:
         if names:
             log.warning("%s: %s.", what, some_of(names))
     warn_of_absentees(entries)
+    warn_of_repeats(entries)
 
 
 def _counts(entries: list[Entry]) -> dict[str, Any]:

@@ -56,6 +56,21 @@ def settle_kinds(entries: Sequence[Entry]) -> None:
                 entry.kind = space
 
 
+def warn_of_repeats(entries: Sequence[Entry]) -> None:
+    """Name the results that share a recording, as a run's own and that of its later pool do."""
+    users = defaultdict(list)
+    for entry in entries:
+        for name in entry.recordings:
+            if "sub" in name.entities:
+                users[entry.kind, name.stem(), name.suffix, name.extension].append(entry.name)
+    if repeats := sorted({name for own in users.values() if len(set(own)) > 1 for name in own}):
+        log.warning(
+            "These results were made from some of the same runs, which therefore count more than "
+            "once: %s. Remove the outdated ones, or fit them under another --label.",
+            some_of(repeats),
+        )
+
+
 def warn_of_absentees(entries: Sequence[Entry]) -> None:
     """Name the participants who have results, but none of some kind that others have."""
     kinds = {kind: {e.participant for e in own} for kind, own in by_kind(entries).items()}

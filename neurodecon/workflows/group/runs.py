@@ -13,12 +13,14 @@ import numpy as np
 from scipy.special import stdtrit
 
 from neurodecon.errors import InputError
-from neurodecon.io.bids.names import GRID_KEYS, parse_name, same_label
+from neurodecon.io.bids.discovery import RECORDINGS
+from neurodecon.io.bids.names import GRID_KEYS, BidsName, parse_name, same_label
 from neurodecon.io.derivatives.records import Record, read_record, record_name
 from neurodecon.io.derivatives.tree import Tree
 from neurodecon.io.derivatives.writer import is_wanted
 from neurodecon.io.formats.text import read_json
 from neurodecon.reports.page import label_of, shown
+from neurodecon.workflows.group.wording import some_of
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +51,7 @@ def without_entity(name: str, key: str) -> str:
     return "_".join(part for part in name.split("_") if not part.startswith(f"{key}-"))
 
 
-@dataclass
+@dataclass(eq=False)
 class Entry:
     """A run, or the runs that a method pools. Only one that is done has a record."""
 
@@ -83,6 +85,12 @@ class Entry:
         names = map(parse_name, self.parameters.get("responses", ()))
         candidates = [self.folder.name, *(name.suffix for name in names if name)]
         return next((word for word in candidates if word in _DATATYPES), None)
+
+    @property
+    def recordings(self) -> list[BidsName]:
+        """The names of the recordings that it was made from."""
+        names = (parse_name(file["name"]) for file in (self.record.inputs if self.record else ()))
+        return [n for n in names if n and n.suffix in RECORDINGS and n.extension != ".json"]
 
     @property
     def mask(self) -> list[Path]:
@@ -136,10 +144,10 @@ def readable_records(paths: Iterator[Path]) -> Iterator[tuple[Path, Record]]:
     return _readable(paths, read_record)
 
 
-def _is_selected(entry: Entry, filters: Filters) -> bool:
+def _is_selected(entities: Mapping[str, str], filters: Filters) -> bool:
     for key, labels in filters.items():
         key = _ENTITY_KEYS.get(key, key)
-        found = entry.entities.get(key)
+        found = entities.get(key)
         if found is None:  # as when a method pools sessions or runs
             if key in ("sub", "space") and None not in labels:
                 return False
@@ -148,32 +156,54 @@ def _is_selected(entry: Entry, filters: Filters) -> bool:
     return True
 
 
+def _chosen(entries: list[Entry], filters: Filters) -> list[Entry]:
+    """Those that the filters choose. A pool may hold more than they ask for."""
+    entries = [entry for entry in entries if _is_selected(entry.entities, filters)]
+    within = {key: filters[key] for key in ("session", "run", "acquisition") if key in filters}
+    mixed = [e for e in entries if not all(_is_selected(n.entities, within) for n in e.recordings)]
+    if mixed:
+        log.warning(
+            "These results also hold sessions or runs that were not chosen, and count only for "
+            "participants who have no others: %s. Choose the same at the participant level.",
+            some_of([entry.name for entry in mixed]),
+        )
+    others = {(e.participant, e.label, e.kind) for e in entries if e.record and e not in mixed}
+    return [e for e in entries if e not in mixed or (e.participant, e.label, e.kind) not in others]
+
+
 def find_entries(tree: Tree, method: str, filters: Filters) -> list[Entry]:
     """Every job of the method that has finished, failed or been cut short, under any label."""
     # A participant's EEG and MEG have the same name, in different folders.
     entries: dict[tuple[str, str], list[Entry]] = defaultdict(list)
     unfinished = "It is still running, or was killed; the same command resumes it."
+
+    def of_folder(key: tuple[str, str], name: str) -> list[Entry]:
+        """Those of this datatype, or all if the name is none."""
+        return [e for e in entries[key] if name not in _DATATYPES or e.datatype in (name, None)]
+
     for pattern in ("*_record.json", "sub-*/**/*_record.json"):
         for path, record in readable_records(tree.root.glob(pattern)):
             key = record.name, record.label
             if record.method == method and record.complete:
                 entries[key].append(Entry(*key, "done", record, path.parent))
             elif record.method == method:
-                entries[key].append(Entry(*key, "unfinished", problem=unfinished))
-    for _, begun in _readable(tree.work.glob("*/identity"), read_json):
-        if (
-            begun.get("method") == method
-            and (key := (begun["name"], begun["label"])) not in entries
-        ):
-            entries[key].append(Entry(*key, "unfinished", problem=unfinished))
+                entries[key].append(Entry(*key, "unfinished", None, path.parent, unfinished))
+    for path, begun in _readable(tree.work.glob("*/identity"), read_json):
+        if begun.get("method") == method:
+            key, folder = (begun["name"], begun["label"]), path.parent.name.rpartition("_")[2]
+            if not of_folder(key, folder):
+                entries[key].append(Entry(*key, "unfinished", None, Path(folder), unfinished))
     for _, failure in _readable(tree.failures.glob("*.json"), read_json):
         if failure.get("method") == method:
-            key = failure["name"], failure["label"]
-            finished = [entry for entry in entries[key] if entry.record]
-            for entry in finished:
-                entry.problem = f"A later attempt failed: {failure['error']}"
-            entries[key] = finished or [Entry(*key, "failed", problem=failure["error"])]
-    return [e for key in sorted(entries) for e in entries[key] if _is_selected(e, filters)]
+            key, place = (failure["name"], failure["label"]), Path(failure.get("folder", ""))
+            if not (own := of_folder(key, place.name)):
+                entries[key].append(Entry(*key, "failed", None, place, failure["error"]))
+            for entry in own:
+                if entry.record:
+                    entry.problem = f"A later attempt failed: {failure['error']}"
+                else:
+                    entry.state, entry.problem = "failed", failure["error"]
+    return _chosen([entry for key in sorted(entries) for entry in entries[key]], filters)
 
 
 def by_kind(entries: Sequence[Entry]) -> dict[str, list[Entry]]:

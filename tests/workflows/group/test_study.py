@@ -47,10 +47,10 @@ def out(tmp_path):
     return tmp_path
 
 
-def start(out, method, name, datatype="func", **summary):
+def start(out, method, name, datatype="func", inputs=(), **summary):
     folder = out / name.partition("_")[0] / datatype if name.startswith("sub-") else out
     folder.mkdir(parents=True, exist_ok=True)
-    record = Record(method, method, name, {}, [], summary=summary)
+    record = Record(method, method, name, {}, [{"name": n} for n in inputs], summary=summary)
     return Writer(Tree(out), folder.relative_to(out), record, out)
 
 
@@ -63,8 +63,8 @@ def deconvolved(out, name, activity, geometry=GRID):
     writer.commit([], False)
 
 
-def scored(out, name, r, datatype="eeg"):
-    writer = start(out, "mtrf", name, datatype, n_folds=2)
+def scored(out, name, r, datatype="eeg", inputs=()):
+    writer = start(out, "mtrf", name, datatype, inputs, n_folds=2)
     writer.table("trf_scores", {"channel": list(r), "r": list(r.values())})
     writer.commit([], False)
 
@@ -285,3 +285,14 @@ def test_a_participants_own_file_names_are_no_differing_setting():
         runs.append(Entry(f"sub-{n}_task-a", "x", "done", Record("x", "x", "", own, [])))
     flag_odd_settings(runs)
     assert [len(entry.odd_settings) for entry in runs] == [1, 0, 0, 0]
+
+
+def test_a_pool_of_sessions_does_not_pass_for_one_of_them(out):
+    first, second = (f"sub-01_ses-{n}_task-a_eeg.edf" for n in (1, 2))
+    scored(out, "sub-01_task-a", {"Cz": 0.1}, inputs=[first, second])
+    assert "that were not chosen" in group(out, "--session-label", 1, method="mtrf")
+    assert "not chosen" not in group(out, "--session-label", 1, 2, method="mtrf")
+    scored(out, "sub-01_ses-1_task-a", {"Cz": 0.5}, inputs=[first])
+    group(out, "--session-label", 1, method="mtrf")
+    assert table(out, "*Scores_trf.tsv")["r"].tolist() == [0.5]
+    assert "count more than once" in group(out, method="mtrf")

@@ -159,3 +159,15 @@ def test_a_broken_run_fails_alone(dataset, tmp_path):
     printed = run("mtrf", root, tmp_path / "out", "participant", *options, status=1)
     assert "run-2_eeg.vhdr cannot be read" in printed
     assert table(tmp_path / "out", "run-1_desc-mtrfScores").r.min() > 0.99
+
+
+def test_eeg_and_meg_of_one_name_fail_and_finish_apart(tmp_path, drive):
+    bids, out = tmp_path / "bids", tmp_path / "out"
+    write(recording(drive), bids)
+    write(recording(drive, ("mag",) * 6 + ("eog",)), bids, "meg")
+    write_stimulus(bids, drive)
+    only(bids, "*_eeg.vhdr").write_text("damaged")
+    run("mtrf", bids, out, "participant", *LAGS, "--no-report", status=1)
+    assert "Runs that failed: sub-01_task-listen" in run("mtrf", bids, out, "group", "--no-report")
+    runs = pd.read_csv(only(out / "group", "*Runs_stats.tsv"), sep="\t")
+    assert dict(zip(runs.datatype, runs.state, strict=True)) == {"meg": "done", "eeg": "failed"}
