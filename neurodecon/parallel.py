@@ -5,11 +5,12 @@ Blocks never depend on the job count, so neither do results.
 
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import copy_context
-from functools import cache, partial, wraps
+from functools import cache, lru_cache, partial, wraps
 from pathlib import Path
 from threading import Lock
 from typing import Any, TypeVar
@@ -126,13 +127,19 @@ def shared_context(make: ContextFactory) -> ContextFactory:
     return shared
 
 
+@lru_cache(maxsize=1)
+def _loaded_libraries(n_modules: int) -> Any:
+    """Searching takes longer than a small fit, so it is only repeated after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 @shared_context
 @contextmanager
 def single_threaded_blas() -> Iterator[Any]:
     """Hold the BLAS libraries that are loaded to one thread, and give their controller."""
-    from threadpoolctl import ThreadpoolController
-
-    controller = ThreadpoolController()
+    controller = _loaded_libraries(len(sys.modules))
     with controller.limit(limits=1):
         yield controller
 

@@ -119,6 +119,19 @@ def test_no_command_loads_blas_before_its_threads_are_limited():
     subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.DEVNULL)
 
 
+def test_a_blas_that_is_loaded_between_two_fits_is_limited_too():
+    code = """
+import numpy, threadpoolctl
+from neurodecon.parallel import thread_map
+thread_map(abs, [1], 1)
+import scipy.linalg
+with threadpoolctl.threadpool_limits(2):
+    (pools,) = thread_map(lambda _: threadpoolctl.threadpool_info(), [1], 1)
+assert all(pool["num_threads"] == 1 for pool in pools), pools
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_mem_gb_lowers_the_thread_count_and_then_refuses(dataset, tmp_path, busy, monkeypatch):
     monkeypatch.setattr(sparse.SparseJob, "plan", lambda *_: Plan([], 1e9 - BASE_BYTES, 1e9))
     arguments = ["sparse", dataset, tmp_path, "participant", *QUICK, "-j", 4, "--mem-gb"]
