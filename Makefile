@@ -20,7 +20,9 @@ quick: .venv/installed-dev
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n auto --dist worksteal $(QUICK_TESTS)
 
+# Many tests start the command anew, and Python may have been told to keep no bytecode.
 test: .venv/installed-dev
+	$(BIN)/python -m compileall -q neurodecon cli
 	$(BIN)/pytest -n auto --dist worksteal
 
 # The compiled solvers on a processor without extensions, with every index checked. numba's cache

@@ -19,6 +19,8 @@ from neurodecon_cli.main import COMMANDS, main
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
+# The figures of these pages' reports are rendered by the demo's test or by the method's own.
+RENDERED_ELSEWHERE = ("adaptive.md", "hrf-fit.md", "iem.md", "lowrank.md", "stability.md")
 GENERATED = {"output-table.md": "outputs", "commands.md": "commands", "api.md": "api"}
 
 
@@ -67,6 +69,8 @@ def follow(page):
 def test_examples_run(page, demo_datasets, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("demo").symlink_to(demo_datasets)
+    if page.name in RENDERED_ELSEWHERE:
+        monkeypatch.setattr("neurodecon.reports.page.embed", lambda figure: "")
     follow(page)
 
 

@@ -50,7 +50,7 @@ def set_modes(root, files, folders):
 
 @pytest.fixture
 def read_only(simulated):
-    """A copy of the package with no compiled code, a dataset and a home; and a way to run there."""
+    """A copy of the package without machine code, a dataset and a home; and a way to run there."""
     become_stranger = []
     if os.getuid() == 0:  # root would ignore the permissions
         # The stranger may still read everything, since Python may live in root's home.
@@ -60,7 +60,7 @@ def read_only(simulated):
         if not shutil.which("setpriv") or subprocess.run([*become_stranger, "true"]).returncode:
             pytest.skip("setpriv cannot start a process under another user id here")
     with tempfile.TemporaryDirectory() as name:
-        root, uncompiled = Path(name), shutil.ignore_patterns("__pycache__")
+        root, uncompiled = Path(name), shutil.ignore_patterns("*.nbi", "*.nbc")
         shutil.copytree(CHECKOUT / "neurodecon", root / "site/neurodecon", ignore=uncompiled)
         shutil.copytree(CHECKOUT / "cli", root / "site/neurodecon_cli", ignore=uncompiled)
         shutil.copytree(simulated, root / "bold")
@@ -72,13 +72,15 @@ def read_only(simulated):
         folders = {"HOME": "home", "TMPDIR": "tmp", "PYTHONPATH": "site"}
         environment = {key: str(root / folder) for key, folder in folders.items()}
         environment |= {k: v for k, v in os.environ.items() if k.startswith(("PATH", "OPENBLAS"))}
+        # What matters here is where the code is kept, and it compiles sooner unoptimised.
+        environment |= {"NUMBA_DEBUG_CACHE": "1", "NUMBA_OPT": "0"}
 
         def sparse(out, *options):
             command = [*become_stranger, *COMMAND, "sparse", root / "bold", root / out]
             return subprocess.run(
                 [*command, "participant", *options],
                 cwd=root / "home",
-                env=environment | {"NUMBA_DEBUG_CACHE": "1"},
+                env=environment,
                 capture_output=True,
                 text=True,
             )

@@ -66,6 +66,21 @@ def test_kills_at_random_moments_change_nothing(dataset, unbroken, tmp_path):
                 assert content == expected[name], name
 
 
+def test_every_result_is_on_the_disk_before_it_gets_its_name(dataset, tmp_path, monkeypatch):
+    """Or a power cut could leave an empty file under the name of a finished one."""
+    saved = set()
+
+    def fsync(descriptor):
+        status = os.fstat(descriptor)
+        if status.st_ino not in {(tmp_path / name).stat().st_ino for name in results(tmp_path)}:
+            saved.add((status.st_ino, status.st_size))
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    sparse(dataset, tmp_path, *ONE_RUN)
+    files = [(tmp_path / name).stat() for name in results(tmp_path)]
+    assert files and {(status.st_ino, status.st_size) for status in files} <= saved
+
+
 def test_a_rerun_skips_finished_runs_and_chunks_and_keeps_their_warnings(dataset, tmp_path, fits):
     sparse(dataset, tmp_path / "whole")
     fits.count, fits.limit = 0, 6

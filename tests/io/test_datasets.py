@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import string
 import subprocess
 import sys
 from pathlib import Path
@@ -218,8 +219,8 @@ def test_accents_spaces_the_c_locale_and_stray_files(tmp_path):
     assert_valid_tree(out)
 
 
-LABELS = st.from_regex(r"[a-zA-Z0-9+]{1,8}", fullmatch=True)
-WORDS = st.from_regex(r"[a-z]{1,6}", fullmatch=True)
+LABELS = st.text(string.ascii_letters + string.digits + "+", min_size=1, max_size=8)
+WORDS = st.text(string.ascii_lowercase, min_size=1, max_size=6)
 
 
 @settings(derandomize=True, deadline=None)

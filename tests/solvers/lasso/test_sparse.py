@@ -40,17 +40,30 @@ def noise_level(data):
     return stats.median_abs_deviation(pywt.dwt(data, "db3", axis=0)[1], axis=0) / 0.6745
 
 
-def search_full_path(matrix, y, criterion, positive=False):
-    n_rows, n_scans = len(matrix), min(matrix.shape)
-    alphas, _, path = lars_path(matrix, y * 1e4, method="lasso", max_iter=4000, positive=positive)
-    path = np.where(np.abs(path) > 1e-9, path, 0) / 1e4
-    sizes = np.count_nonzero(path, axis=0)
+def knots(matrix, y, positive=False):
+    """scikit-learn's solutions and their penalties, until half the scans have an event."""
+    n_scans = min(matrix.shape)
+    for steps in (3 * n_scans // 2, 4000):  # most paths get there within the first
+        alphas, _, path = lars_path(
+            matrix, y * 1e4, method="lasso", max_iter=steps, positive=positive
+        )
+        path = np.where(np.abs(path) > 1e-9, path, 0) / 1e4
+        sizes = np.count_nonzero(path, axis=0)
+        if sizes.max() > n_scans / 2:
+            break
     end = np.argmax(np.append(sizes, n_scans) > n_scans / 2)
-    rss = np.sum((y[:, None] - matrix @ path[:, :end]) ** 2, axis=0)
-    best = np.argmin(
-        n_rows * np.log(rss) + sizes[:end] * (np.log(n_rows) if criterion == "bic" else 2)
-    )
-    return path[:, best], alphas[best] * n_rows / 1e4
+    return path[:, :end], alphas[:end] * len(matrix) / 1e4
+
+
+def best_knot(matrix, y, criterion, path, lambdas):
+    n_rows, sizes = len(matrix), np.count_nonzero(path, axis=0)
+    rss = np.sum((y[:, None] - matrix @ path) ** 2, axis=0)
+    best = np.argmin(n_rows * np.log(rss) + sizes * (np.log(n_rows) if criterion == "bic" else 2))
+    return path[:, best], lambdas[best]
+
+
+def search_full_path(matrix, y, criterion, positive=False):
+    return best_knot(matrix, y, criterion, *knots(matrix, y, positive))
 
 
 def lasso_gaps(matrix, data, coef, lambdas, sign=None):
@@ -103,7 +116,6 @@ def test_an_event_at_scan_k_is_found_at_scan_k(hrf, tr):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("criterion", ["bic", "aic"])
 @pytest.mark.parametrize(
     ("tr", "te", "block"),
     [
@@ -114,16 +126,16 @@ def test_an_event_at_scan_k_is_found_at_scan_k(hrf, tr):
         (3.0, ECHOES, True),
     ],
 )
-def test_information_criteria_match_scikit_learn(criterion, tr, te, block):
-    data = simulate(tr=tr, te=te, block=block)
-    model = SparseDeconvolution(tr, te=te, block_model=block, criterion=criterion).fit(data)
-    assert model.converged_.all()
-    for y, coef, lam in zip(data.T, model.coef_.T, model.lambda_, strict=True):
-        expected, expected_lambda = search_full_path(
-            reference_matrix(120, tr, te, block), y, criterion
-        )
-        np.testing.assert_allclose(coef, expected, atol=1e-5)
-        assert lam == pytest.approx(expected_lambda, rel=1e-5)
+def test_information_criteria_match_scikit_learn(tr, te, block):
+    data, matrix = simulate(tr=tr, te=te, block=block), reference_matrix(120, tr, te, block)
+    paths = [knots(matrix, y) for y in data.T]
+    for criterion in ("bic", "aic"):
+        model = SparseDeconvolution(tr, te=te, block_model=block, criterion=criterion).fit(data)
+        assert model.converged_.all()
+        for y, path, coef, lam in zip(data.T, paths, model.coef_.T, model.lambda_, strict=True):
+            expected, expected_lambda = best_knot(matrix, y, criterion, *path)
+            np.testing.assert_allclose(coef, expected, atol=1e-5)
+            assert lam == pytest.approx(expected_lambda, rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
