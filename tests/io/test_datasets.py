@@ -25,6 +25,7 @@ from one_run import (
 )
 
 from neurodecon.engine.settings import Selection
+from neurodecon.io.bids.discovery import _entities
 from neurodecon.io.bids.names import parse_name
 
 RUN = "sub-01_task-a"
@@ -302,3 +303,17 @@ def test_a_recording_in_parts_counts_once(tmp_path):
 def test_the_filter_files_of_fmriprep(tmp_path, content, expected):
     root = touched(tmp_path, "acq-x_run-1_bold.nii", "run-1_bold.nii")
     assert found_in(root, bids_filter_file=write_json(tmp_path / "f.json", content)) == expected
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sub-01/ses-a/func/sub-01_ses-a_task-x_acq-y_run-02_echo-1_desc-preproc_bold.nii.gz",
+        "sub-01/meg/sub-01_task-x_proc-sss_split-01_meg.fif",
+    ],
+)
+def test_entities_are_those_of_pybids(tmp_path, name):
+    from bids.layout import parse_file_entities
+
+    expected = {key: str(value) for key, value in parse_file_entities(f"/{name}").items()}
+    assert expected.items() <= _entities(tmp_path / name, tmp_path).items()

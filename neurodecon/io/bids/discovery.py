@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -50,21 +51,22 @@ Filters = Mapping[str, Sequence[str | None]]
 
 
 @cache
-def _pybids_entities() -> dict[str, Any]:
-    from bids.layout import Config
-
-    return {k: v for name in ("bids", "derivatives") for k, v in Config.load(name).entities.items()}
+def _pybids_entities() -> dict[str, re.Pattern[str]]:
+    """PyBIDS's patterns, read from its files, because importing it takes half a second."""
+    spec = find_spec("bids")
+    assert spec and spec.origin
+    folder = Path(spec.origin).parent / "layout" / "config"
+    configs = (read_json(folder / f"{name}.json") for name in ("bids", "derivatives"))
+    return {e["name"]: re.compile(e["pattern"]) for config in configs for e in config["entities"]}
 
 
 def _entities(path: Path, root: Path) -> dict[str, str]:
-    from bids.layout import parse_file_entities
-
-    # PyBIDS searches the whole path, so folders above the dataset must not be shown to it.
+    # The patterns search the whole path, so folders above the dataset must not be shown to them.
     relative = "/" + path.relative_to(root).as_posix()
-    parsed = parse_file_entities(relative, entities=list(_pybids_entities().values()))
+    found = {key: pattern.search(relative) for key, pattern in _pybids_entities().items()}
     name = parse_name(path)
     spelt = {_ALIASES.get(k, k): v for k, v in name.entities.items()} if name else {}
-    return {key: str(value) for key, value in parsed.items()} | spelt
+    return {key: match[1] for key, match in found.items() if match} | spelt
 
 
 def _accepted(value: Any) -> list[str | None]:
