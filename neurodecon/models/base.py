@@ -39,10 +39,11 @@ Settings = TypeVar("Settings")
 _UNITS = {"MM": ", a distance in mm", "SECONDS": ", a time in seconds", "HZ": ", a rate in Hz"}
 
 
-def settings_of(estimator: object, kind: type[Settings]) -> Settings:
-    """A solver's settings, from the estimator's parameters of the same names."""
+def settings_of(estimator: "Estimator", kind: type[Settings]) -> Settings:
+    """A solver's settings, from the estimator's parameters, as the command would parse them."""
+    options = options_of(estimator._options)
     names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-    return kind(**{name: getattr(estimator, name) for name in names})
+    return kind(**{name: _parsed(name, getattr(estimator, name), options[name]) for name in names})
 
 
 class Estimator(BaseEstimator):
@@ -66,8 +67,8 @@ class Estimator(BaseEstimator):
                 check_tr(value)
             elif name == "high_pass":  # its range depends on the TR; see `nuisance_for`
                 continue
-            elif name in options and value is not None:
-                _check_parameter(name, value, options[name])
+            elif name in options and isinstance(options[name].kind, Number | Switch):
+                _parsed(name, value, options[name])
 
 
 def check_tr(tr: Any) -> None:
@@ -78,20 +79,24 @@ def check_tr(tr: Any) -> None:
         raise UsageError(f"tr must be in seconds: {error}") from None
 
 
-def _check_parameter(name: str, value: Any, option: Option) -> None:
-    if not isinstance(option.kind, Number | Switch):
-        return
-    for each in np.ravel(value).tolist() if option.many else [value]:
+def _parsed(name: str, value: Any, option: Option) -> Any:
+    """A parameter's value as its option would have it; None stays None."""
+
+    def parse(each: Any) -> Any:
         # Scripts write 1e4 for a count, and 0 or 1 for a switch.
         if isinstance(each, float) and each.is_integer():
             each = int(each)
         if option.kind == SWITCH and isinstance(each, int | np.integer) and each in (0, 1):
-            continue
+            each = bool(each)
         try:
-            option.kind.convert(each)
+            return option.kind.convert(each)
         except UsageError as error:
             unit = _UNITS.get(option.metavar or "", "")
             raise UsageError(f"{name}{unit}: {error}") from None
+
+    if value is None:
+        return None
+    return tuple(map(parse, np.ravel(value).tolist())) if option.many else parse(value)
 
 
 def real_array(values: Any, name: str, from_objects: bool = True) -> np.ndarray:

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from neurodecon.errors import InputError
 from neurodecon.models.base import Estimator, real_array, settings_of
 from neurodecon.options.iem import IemOptions
+from neurodecon.options.rules import check_channels
 from neurodecon.options.types import defaults_of
 from neurodecon.parallel import single_threaded_blas
 from neurodecon.solvers.encoding import circular
@@ -159,7 +160,7 @@ class InvertedEncoding(Estimator):
         """
         self._begin_fit()
         settings = settings_of(self, EncodingSettings)
-        settings.check()
+        check_channels(self.get_params())
         data = _check_patterns(patterns)
         given = _per_trial(_finite(angles, "angles"), "angles", len(data))
         runs = None if groups is None else _per_trial(np.asarray(groups), "groups", len(data))

@@ -14,6 +14,7 @@ from neurodecon.hrf.design import Design
 from neurodecon.models.base import check_series, settings_of, warn_unconverged
 from neurodecon.models.deconvolution import Deconvolution
 from neurodecon.options.deconvolution import LowRankOptions
+from neurodecon.options.rules import check_lowrank
 from neurodecon.options.types import defaults_of
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
 from neurodecon.solvers.lasso.sparse import (
@@ -243,7 +244,7 @@ class LowRankPlusSparse(Deconvolution):
             The fitted estimator.
         """
         settings = settings_of(self, LowRankSettings)
-        settings.check(self.block_model, self.weights is not None)
+        check_lowrank(vars(settings) | {"block": self.block_model, "weights": self.weights})
         given, design, nuisance = self._prepare(X, confounds, self.block_model)
         data = equalise_noise(given, design.echo_gains, design.kept, DROPOUT)
         weights = self._checked_weights(self.weights)

@@ -6,9 +6,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from neurodecon.errors import check_choice
 from neurodecon.models.base import settings_of, warn_unconverged
 from neurodecon.models.deconvolution import Deconvolution
-from neurodecon.options.deconvolution import SparseOptions
+from neurodecon.options.deconvolution import NOISE_CRITERIA, PATH_CRITERIA, SparseOptions
+from neurodecon.options.rules import check_penalty
 from neurodecon.options.types import defaults_of
 from neurodecon.parallel import blocks, thread_map
 from neurodecon.solvers.lasso.sparse import (
@@ -172,8 +174,9 @@ class SparseDeconvolution(Deconvolution):
         self : SparseDeconvolution
             The fitted estimator.
         """
+        check_choice("criterion", self.criterion, PATH_CRITERIA + NOISE_CRITERIA)  # not adaptive
         settings = settings_of(self, SparseSettings)
-        settings.check(self.block_model, self.weights is not None)
+        check_penalty(vars(settings) | {"block": self.block_model, "weights": self.weights})
         given, design, nuisance = self._prepare(X, confounds, self.block_model)
         data = equalise_noise(given, design.echo_gains, design.kept)
         noise = None if data is given else noise_level(design, given, data)

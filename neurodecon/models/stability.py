@@ -153,7 +153,6 @@ class StabilitySelection(Deconvolution):
             The fitted estimator.
         """
         settings = settings_of(self, StabilitySettings)
-        settings.check()
         data, design, _ = self._prepare(X, confounds, self.block_model)
         data = equalise_noise(data, design.echo_gains, design.kept)
         seed = self.random_state

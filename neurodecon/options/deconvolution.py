@@ -26,6 +26,7 @@ from neurodecon.options.types import (
 
 _model, _auc = section("Model"), section("AUC and threshold")
 
+PATH_CRITERIA = ("bic", "aic")
 NOISE_CRITERIA = ("mad", "mad_update", "ut", "lut", "factor", "pcg", "eigval")
 _ESTIMATES = (
     *("activity", "innovation", "r2star", "fitted", "noise", "r2", "event_counts"),
@@ -105,7 +106,7 @@ class _Criterion(TypedDict, total=False):
     criterion: Annotated[
         str,
         _model(
-            one_of("adaptive", "bic", "aic", *NOISE_CRITERIA),
+            one_of("adaptive", *PATH_CRITERIA, *NOISE_CRITERIA),
             "adaptive shares evidence between neighbours, and finds brief and dense activity. bic, "
             "aic, mad, mad_update, ut, lut, factor, pcg and eigval set the penalty λ of a sparse "
             "fit. [default: adaptive; with --block, bic; with --group, factor]",

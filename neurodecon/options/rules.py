@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from neurodecon.options.deconvolution import SparseOptions
+from neurodecon.options.deconvolution import NOISE_CRITERIA, PATH_CRITERIA, SparseOptions
 from neurodecon.options.group import GroupOptions
 from neurodecon.options.shared import BATCH_SYSTEMS, BatchOptions, DatasetOptions
 from neurodecon.options.types import Option, UsageError, options_of
@@ -34,10 +34,57 @@ class Rule(NamedTuple):
     reason: str  # completes a sentence that begins with the flag
 
 
-def _sparse(values: Values) -> list[Rule]:
+def criterion_of(values: Mapping[str, Any]) -> str:
+    """The criterion of `sparse`, whose default depends on the model."""
     default = "factor" if values["group"] else "bic" if values["block"] else "adaptive"
-    criterion = values["criterion"] or default
-    if criterion != "adaptive":
+    return values["criterion"] or default
+
+
+def check_penalty(values: Values) -> None:
+    """The rules of the LASSO, for commands and estimators."""
+    criterion = criterion_of(values)
+    if criterion in PATH_CRITERIA and (values["group"] or values["weights"] is not None):
+        raise UsageError(
+            f"Criterion {criterion} picks each voxel's own λ, so it works with neither "
+            f"group nor weights. Use one of {', '.join(NOISE_CRITERIA)}."
+        )
+    if values["positive"] and values["block"] and not values["debias"]:
+        raise UsageError(
+            "positive with the block model needs debias: activity must be free to fall, so "
+            "only the refitted levels can be held above zero."
+        )
+
+
+def check_lowrank(values: Values) -> None:
+    """The rules of `lowrank` and its estimator."""
+    check_penalty(values)
+    for name in ("keep", "remove"):
+        if values[name] and (values["rank"] is not None or values["nuclear_norm"]):
+            raise UsageError(
+                f"{name} overrules a decision, and with rank or the nuclear norm none is made: "
+                "the strongest components are removed. Give one or the other."
+            )
+    if both := set(values["keep"]) & set(values["remove"]):
+        raise UsageError(f"Candidate {min(both)} is in both keep and remove; choose one.")
+
+
+def check_channels(values: Values) -> None:
+    """The rules of the channels of `iem` and its estimator."""
+    width, half = values["channel_width"], values["period"] / 2
+    if values["decoder"] == "bayes" and (width or values["channel_exponent"]):
+        raise UsageError(
+            "The channels' width and exponent are for the classic decoder. For bayes, the "
+            "number of channels sets their shape."
+        )
+    if width and width > half:
+        raise UsageError(
+            "The channel width is a distance from the centre, so at most half the period "
+            f"({half:g}); got {width:g}."
+        )
+
+
+def _sparse(values: Values) -> list[Rule]:
+    if (criterion := criterion_of(values)) != "adaptive":
         reason = (
             f"needs criterion adaptive; {criterion} does not control false events. Drop it, or "
             "drop --criterion, --block and --group"
@@ -137,6 +184,8 @@ _OF_METHODS: dict[str, Callable[[Values], list[Rule]]] = {
     "iem": _iem,
     "mtrf": _mtrf,
 }
+# These go by the values alone, so the estimators share them.
+_OF_MODELS = {"sparse": check_penalty, "lowrank": check_lowrank, "iem": check_channels}
 
 
 def _shared(values: Values) -> list[Rule]:
@@ -190,4 +239,6 @@ def check_rules(
         for key in rule.keys:
             if rule.applies and key in given:
                 raise UsageError(f"--{flags[key]} {rule.reason}.")
+    if method in _OF_MODELS and values["level"] != "group":
+        _OF_MODELS[method](values)
     _refuse_early_placeholders(values)

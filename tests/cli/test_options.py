@@ -1,6 +1,6 @@
 """The table of options: the command and the functions read it alike, and nothing drifts from it."""
 
-from dataclasses import MISSING, dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields
 
 import pytest
 from helpers import as_volumes, drifting_run, flags_for, run
@@ -8,12 +8,9 @@ from helpers import as_volumes, drifting_run, flags_for, run
 from neurodecon import api
 from neurodecon.engine.batch import Batch
 from neurodecon.engine.settings import Options
-from neurodecon.errors import InputError
 from neurodecon.methods import METHODS, Method
 from neurodecon.options.group import GroupOptions
 from neurodecon.options.types import FILE, SWITCH, TEXT, Choice, Number, UsageError, options_of
-from neurodecon.solvers.encoding.model import EncodingSettings
-from neurodecon.solvers.lasso.sparse import SparseSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -127,35 +124,24 @@ def test_something_reads_every_option(name, heeded):
     assert keys - heeded[name][0] - elsewhere - OF_THE_LAUNCH == idle.get(name, set())
 
 
-def edges(kind):
-    """Values at and just beyond the range's ends, and whether each is allowed."""
-    for bound, outward, allowed in ((kind.low, -1, not kind.above), (kind.high, 1, True)):
-        if bound is not None:
-            step = 1 if kind.whole else max(abs(bound), 1e-3) * 1e-6
-            yield from ((bound, allowed), (bound + outward * step, False))
-            yield bound - outward * step, True
-
-
 @pytest.mark.parametrize("name", METHODS)
-def test_the_solvers_settings_have_the_tables_defaults_and_ranges(name, heeded):
+def test_the_solvers_settings_have_the_tables_defaults(name, heeded):
     options = {option.key or key: option for key, option in METHODS[name].options.items()}
     for group in heeded[name][1]:
         for field in (field for field in fields(group) if field.name in options):
             option = options[field.name]
             if field.default is not MISSING and option.default is not None:
                 assert field.default == option.default, (group, field.name)
-            is_checked = group.__module__.startswith("neurodecon.solvers")
-            if not (is_checked and isinstance(option.kind, Number)) or field.name == "seed":
-                continue
-            start, arguments = group(), ()
-            if issubclass(group, SparseSettings):
-                start, arguments = group(criterion="ut"), (False, False)
-            elif group is EncodingSettings:
-                start = group(decoder="classic")
-            for value, allowed in edges(option.kind):
-                settings = replace(start, **{field.name: [value] if option.many else value})
-                if allowed:
-                    settings.check(*arguments)
-                else:
-                    with pytest.raises(InputError):
-                        settings.check(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["sparse", "--block", "--weights", "w.nii"], "neither group nor weights"),
+        (["lowrank", "--block", "--positive"], "needs debias"),
+        (["lowrank", "--keep", 1, "--rank", 2], "one or the other"),
+        (["iem", "--feature-column", "a", "--decoder", "classic", "--channel-width", 200], "half"),
+    ],
+)
+def test_the_rules_of_a_model_are_matters_of_usage(arguments, words):
+    assert words in run(*arguments, "-i", "absent.nii", status=2)

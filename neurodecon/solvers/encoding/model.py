@@ -3,11 +3,10 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
-from numbers import Integral
 
 import numpy as np
 
-from neurodecon.errors import InputError, check_choice
+from neurodecon.errors import InputError
 from neurodecon.solvers.encoding import channels
 from neurodecon.solvers.encoding.angle_posterior import PosteriorDecoder, fit_posterior
 from neurodecon.solvers.encoding.channels import Basis, ChannelDecoder
@@ -16,7 +15,7 @@ from neurodecon.solvers.encoding.circular import TURN, to_phases
 Decoder = ChannelDecoder | PosteriorDecoder
 
 MIN_TRIALS = 10
-MIN_CHANNELS, MAX_CHANNELS = 3, 180
+MIN_CHANNELS = 3
 _DEFAULT_CHANNELS = {"bayes": 9, "classic": 36}
 _CLASSIC_WIDTH = math.radians(48.519)
 _CLASSIC_EXPONENT = 7.0
@@ -33,32 +32,6 @@ class EncodingSettings:
     channel_exponent: float | None = None
     penalty: str = "lasso"
     alpha: float = 0.001
-
-    def check(self) -> None:
-        check_choice("decoder", self.decoder, _DEFAULT_CHANNELS)
-        check_choice("penalty", self.penalty, ("lasso", "ridge", "none"))
-        for name in ("period", "channel_width", "channel_exponent", "alpha"):
-            value = getattr(self, name)
-            if value is not None and not 0 < value < math.inf:
-                raise InputError(f"{name} must be a positive number; got {value}.")
-        count = self.n_channels
-        if count is not None and not (
-            isinstance(count, Integral) and MIN_CHANNELS <= count <= MAX_CHANNELS
-        ):
-            raise InputError(
-                f"n_channels must be a whole number from {MIN_CHANNELS} to {MAX_CHANNELS}; "
-                f"got {count}."
-            )
-        if self.decoder == "bayes" and (self.channel_width or self.channel_exponent):
-            raise InputError(
-                "The channels' width and exponent are for the classic decoder. For bayes, the "
-                "number of channels sets their shape."
-            )
-        if self.channel_width and self.channel_width > self.period / 2:
-            raise InputError(
-                f"The channel width is a distance from the centre, so at most half the period "
-                f"({self.period / 2:g}); got {self.channel_width:g}."
-            )
 
     def settled(self, n_trials: int, n_distinct: int) -> "EncodingSettings":
         """With a channel count that this many training trials and distinct angles can bear."""

@@ -11,16 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurodecon.errors import InputError, check_choice
+from neurodecon.errors import InputError
 from neurodecon.hrf.design import Design
+from neurodecon.options.deconvolution import PATH_CRITERIA
 from neurodecon.parallel import blocks, thread_map
 from neurodecon.solvers.lasso.homotopy import PathSolution, follow_path
 from neurodecon.solvers.lasso.joint import JointSolution, Snapshot, solve_joint
 from neurodecon.solvers.lasso.refit import refit_support
 from neurodecon.solvers.signal.noise import wavelet_noise
 
-PATH_CRITERIA = ("bic", "aic")
-NOISE_CRITERIA = ("mad", "mad_update", "ut", "lut", "factor", "pcg", "eigval")
 BLOCK_WIDTH = 256
 
 
@@ -34,28 +33,6 @@ class SparseSettings:
     debias: bool = False
     max_iter: int | None = None
     tol: float | None = None
-
-    def check(self, block: bool, weighted: bool) -> None:
-        check_choice("criterion", self.criterion, PATH_CRITERIA + NOISE_CRITERIA)
-        if not 0 <= self.group <= 1:
-            raise InputError(f"group must lie between 0 and 1; got {self.group}.")
-        if not 0 < self.factor < np.inf:
-            raise InputError(f"factor must be positive; got {self.factor}.")
-        if not 0 < self.pcg <= 1:
-            raise InputError(f"pcg must be above 0 and at most 1; got {self.pcg}.")
-        for name, value in (("max_iter", self.max_iter), ("tol", self.tol)):
-            if value is not None and not value > 0:
-                raise InputError(f"{name} must be positive; got {value}.")
-        if self.criterion in PATH_CRITERIA and (self.group > 0 or weighted):
-            raise InputError(
-                f"Criterion {self.criterion} picks each voxel's own λ, so it works with neither "
-                f"group nor weights. Use one of {', '.join(NOISE_CRITERIA)}."
-            )
-        if self.positive and block and not self.debias:
-            raise InputError(
-                "positive with the block model needs debias: activity must be free to fall, so "
-                "only the refitted levels can be held above zero."
-            )
 
 
 def check_weights(weights: np.ndarray, n_series: int) -> None:

@@ -8,7 +8,6 @@ al. 2024, doi:10.1016/j.media.2023.103010).
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
 
 import numpy as np
 
@@ -36,20 +35,6 @@ class StabilitySettings:
     group: float = 0.0
     max_iter: int | None = None
     tol: float | None = None
-
-    def check(self) -> None:
-        for name, count in (("n_surrogates", self.n_surrogates), ("n_lambdas", self.n_lambdas)):
-            if not isinstance(count, Integral) or count < 1:
-                raise InputError(f"{name} must be a whole number of at least 1; got {count}.")
-        if not 0 < self.subsample_fraction <= 1:
-            raise InputError(
-                f"subsample_fraction must be above 0 and at most 1; got {self.subsample_fraction}."
-            )
-        if not 0 <= self.group <= 1:
-            raise InputError(f"group must lie between 0 and 1; got {self.group}.")
-        for name, value in (("max_iter", self.max_iter), ("tol", self.tol)):
-            if value is not None and not value > 0:
-                raise InputError(f"{name} must be positive; got {value}.")
 
     @property
     def fractions(self) -> np.ndarray:

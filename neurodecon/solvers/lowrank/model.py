@@ -11,19 +11,17 @@ L is only ever held as two thin factors. The stopping rule is the relative duali
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
-from neurodecon.errors import InputError, check_choice
+from neurodecon.errors import InputError
 from neurodecon.hrf.design import Design
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
 from neurodecon.solvers.lasso.joint import JOINT_TOLERANCE, JointSolution, solve_joint
 from neurodecon.solvers.lasso.pivoting import Pivoting
 from neurodecon.solvers.lasso.proximal import row_dual_norm, row_penalty
 from neurodecon.solvers.lasso.sparse import (
-    NOISE_CRITERIA,
     SparseSettings,
     median_lambda,
     voxel_lambdas,
@@ -60,24 +58,6 @@ class LowRankSettings(SparseSettings):
     def judges(self) -> bool:
         """Whether L holds the components judged to be artefacts, rather than the strongest."""
         return self.rank is None and not self.nuclear_norm
-
-    def check(self, block: bool, weighted: bool) -> None:
-        check_choice("criterion", self.criterion, NOISE_CRITERIA)
-        super().check(block, weighted)
-        if not 0 < self.eigval_threshold < np.inf:
-            raise InputError(f"eigval_threshold must be positive; got {self.eigval_threshold}.")
-        if self.rank is not None and (not isinstance(self.rank, Integral) or self.rank < 0):
-            raise InputError(f"rank must be a whole number, 0 or more; got {self.rank}.")
-        for name, numbers in (("keep", self.keep), ("remove", self.remove)):
-            if np.ndim(numbers) != 1 or not all(isinstance(n, Integral) and n > 0 for n in numbers):
-                raise InputError(f"{name} must list candidates' numbers, from 1; got {numbers}.")
-            if len(numbers) and not self.judges:
-                raise InputError(
-                    f"{name} overrules a decision, and with rank or the nuclear norm none is made: "
-                    "the strongest components are removed. Give one or the other."
-                )
-        if both := set(self.keep) & set(self.remove):
-            raise InputError(f"Candidate {min(both)} is in both keep and remove; choose one.")
 
     def check_rank(self, n_rows: int, n_series: int) -> None:
         if self.rank and self.rank >= min(n_rows, n_series):

@@ -40,7 +40,6 @@ _BETAS = re.compile(r"_desc-\w+Trials_(bold|timeseries)\.")
 
 def make_jobs(options: Options) -> list[Job]:
     settings, selection = options.build(EncodingSettings), options.build(Selection)
-    settings.check()
     tasks = {
         key: tuple(label.removeprefix("task-") for label in options[key])
         for key in ("train_task", "test_task")

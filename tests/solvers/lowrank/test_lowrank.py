@@ -146,12 +146,12 @@ def test_stopping_early_is_reported():
 @pytest.mark.parametrize(
     ("bad", "message"),
     [
-        ({"criterion": "bic"}, "criterion must be one of mad"),
-        ({"rank": -1}, "rank must be"),
+        ({"criterion": "bic"}, "criterion: expected one of mad"),
+        ({"rank": -1}, "rank: expected a whole number"),
         ({"rank": 30}, "expected less than 30"),
         ({"rank": 29}, "only 29 independent"),
         ({"eigval_threshold": 0}, "eigval_threshold"),
-        ({"keep": [0]}, "keep must list"),
+        ({"keep": [0]}, "keep: expected a whole number"),
         ({"keep": [1], "remove": [1]}, "in both"),
         ({"remove": [1], "rank": 2}, "one or the other"),
         ({"remove": [40]}, "names candidate 40"),

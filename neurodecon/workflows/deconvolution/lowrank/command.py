@@ -50,7 +50,6 @@ _LARGE_SHARE = 0.1
 
 def make_jobs(options: Options) -> list[Job]:
     settings, block, weights = options.build(LowRankSettings), options["block"], options["weights"]
-    settings.check(block, weights is not None)
     unused = [name for name in ("factor", "pcg") if name != settings.criterion]
     options.warn_unused(unused, f"under criterion {settings.criterion}")
     options.warn_unused(["seed"], "on lowrank")

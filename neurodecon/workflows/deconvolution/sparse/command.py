@@ -18,6 +18,7 @@ from neurodecon.errors import InputError
 from neurodecon.hrf.design import cached_design
 from neurodecon.io.formats.recordings import read_map
 from neurodecon.io.scratch import TILE_WIDTH
+from neurodecon.options.rules import criterion_of
 from neurodecon.parallel import blocks, thread_map
 from neurodecon.reports.page import Report
 from neurodecon.solvers.lasso.joint import Snapshot
@@ -62,8 +63,7 @@ _CHOICE_OF_LAMBDA = {
 
 def make_jobs(options: Options) -> list[Job]:
     block, weights = options["block"], options["weights"]
-    default = "factor" if options["group"] > 0 else "bic" if block else "adaptive"
-    criterion = options["criterion"] or default
+    criterion = criterion_of(options.values)
     if criterion == "adaptive":
         # Scripts for pySPFM spell out these defaults, which ask for nothing.
         idle = [n for n in ("factor", "pcg") if options[n] == getattr(SparseSettings, n)]
@@ -71,7 +71,6 @@ def make_jobs(options: Options) -> list[Job]:
         options.warn_unused(["model_s0"], "under criterion adaptive, which always models S0")
         return make_adaptive_jobs(options)
     settings = options.build(SparseSettings, criterion=criterion)
-    settings.check(block, weights is not None)
     unused = [name for name in ("factor", "pcg", "seed", "neighbourhood") if name != criterion]
     if not options["smoothing_fwhm"]:
         unused.append("mesh")

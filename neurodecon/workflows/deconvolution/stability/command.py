@@ -38,7 +38,6 @@ log = logging.getLogger(__name__)
 
 def make_jobs(options: Options) -> list[Job]:
     settings = options.build(StabilitySettings)
-    settings.check()
     preparation, hrf = options.build(Preparation), options.build(HrfChoice)
     if settings.group > 0:
         hrf.require_single("--group")
