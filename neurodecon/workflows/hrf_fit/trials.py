@@ -45,9 +45,12 @@ _DRAWN_SERIES = 100
 
 
 def _cells(table: Table, name: str) -> Sequence[Any]:
-    """A column as it was written, but with decimal points for decimal commas, as BIDS requires."""
+    """A column as it was written, but with decimal points for decimal commas, as BIDS requires.
+
+    Unless the onsets have commas too, a cell such as 1,2 may well list two things.
+    """
     cells = table.text(name)
-    if any(cell and "," in cell for cell in cells):
+    if all(any(cell and "," in cell for cell in own) for own in (cells, table.text("onset"))):
         with suppress(InputError):
             return table.numbers(name, allow_missing=True).tolist()
     return cells

@@ -129,6 +129,8 @@ def test_a_spreadsheets_events_come_out_as_a_bids_table(tmp_path):
     table = events_table(read_bids_stimuli(path, 100))
     assert list(table) == ["onset", "duration", "trial_type", "angle", "note"]
     assert (table["angle"][1], table["note"]) == (45.5, ["007", "a,b"])
+    path.write_text("onset\tkeys\n10.5\t1,2\n20.5\t3\n")
+    assert events_table(read_bids_stimuli(path, 100))["keys"] == ["1,2", "3"]
 
 
 def test_the_function_returns_the_pair(rapid):
