@@ -23,7 +23,7 @@ from neurodecon.workflows.reporting.pictures import Backdrop, draw_maps, templat
 # Outside the mask, or left out. Any other code marks a fit, even if with a caveat.
 _HAS_NO_FIT = (0, Status.CONSTANT, Status.NOT_FINITE, Status.NO_BASELINE, Status.FAILED)
 _WITHOUT_A_MEAN = ("code", "index", "probability")
-_NOT_SHAPE = ("r2", "amplitude", "participants")
+_NOT_SHAPE = ("r2", "amplitude", "repeatability", "shrinkage", "participants")
 _DRAWN_FIRST, _MOST_MAPS_DRAWN = ("r", "r2", "timeToPeak", "fwhm"), 6
 
 

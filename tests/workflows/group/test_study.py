@@ -296,3 +296,15 @@ def test_a_pool_of_sessions_does_not_pass_for_one_of_them(out):
     group(out, "--session-label", 1, method="mtrf")
     assert table(out, "*Scores_trf.tsv")["r"].tolist() == [0.5]
     assert "count more than once" in group(out, method="mtrf")
+
+
+def test_betas_repeat_in_the_mean_also_where_the_hrf_is_canonical(out):
+    layout = Layout(GRID, np.arange(GRID.size))
+    for name, repeats, fallback in (("sub-01", 0.5, 0), ("sub-02", 0.1, 1)):
+        writer = start(out, "hrf-fit", f"{name}_task-a_space-MNI", n_series=GRID.size)
+        writer.map("repeatability", np.full(GRID.size, repeats), layout)
+        writer.map("fallback", np.full(GRID.size, fallback), layout)
+        writer.mask(layout)
+        writer.commit([], False)
+    group(out, method="hrf-fit")
+    np.testing.assert_allclose(load(out / "group", "*stat-repeatability_*.gz"), 0.3, 1e-6)
