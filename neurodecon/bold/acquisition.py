@@ -18,7 +18,7 @@ from neurodecon.io.bids.runs import Run
 from neurodecon.io.formats.geometry import Geometry, Recording, Timing
 from neurodecon.io.formats.meshes import anatomical_meshes, cortical_sheets
 from neurodecon.io.formats.recordings import open_recording, read_mask
-from neurodecon.io.formats.regions import Regions, read_atlas
+from neurodecon.io.formats.regions import Regions, atlas_files, read_atlas
 from neurodecon.io.formats.series_layout import warn_of_layout
 from neurodecon.io.formats.tables import Table, read_table
 from neurodecon.io.formats.volume_files import open_volume_files
@@ -86,7 +86,10 @@ def input_files(run: Run, preparation: Preparation) -> list[Path]:
         table = None
     regressors, censor = (preparation.files_of(run, name) for name in PER_RUN_OPTIONS)
     motion = run.beside("motion") if preparation.fd_threshold else None
-    others = [run.mask, table, *regressors, preparation.atlas, *censor, motion]
+    atlas = atlas_files(preparation.atlas) if preparation.atlas else []
+    others = [run.mask, table, *regressors, *atlas, *censor, motion, run.beside("outliers")]
+    if table and preparation.confounds and (described := table.with_suffix(".json")).exists():
+        others.append(described)  # it tells which CompCor components to take
     others += meshes_of(run, preparation) if preparation.smoothing_fwhm else []
     return list(dict.fromkeys([*files, *halves, *filter(None, others), *sidecars]))
 

@@ -5,7 +5,7 @@ import pytest
 from helpers import load, run, save
 from one_run import EVENTS, N_SCANS, SHAPE, intensities, response
 
-from neurodecon.bold.acquisition import inspect_run
+from neurodecon.bold.acquisition import input_files, inspect_run
 from neurodecon.bold.prepared import load_bold
 from neurodecon.engine.settings import Preparation
 from neurodecon.errors import InputError
@@ -186,3 +186,13 @@ def test_censored_spikes_make_no_event_under_the_default(tmp_path):
     run("sparse", "-i", bold, "--censor", censor, "-d", tmp_path / "out", "--no-report", "-j", 1)
     shares = (load(tmp_path / "out", "*Events_bold.nii.gz") != 0).mean(axis=(0, 1, 2))
     assert np.flatnonzero(shares > 0.2).tolist() == list(EVENTS)
+
+
+def test_the_tables_that_are_read_unasked_count_as_inputs(tmp_path):
+    stems = "outliers.tsv", "desc-confounds_timeseries.tsv", "desc-confounds_timeseries.json"
+    tables = [tmp_path / "atlas.tsv", *(tmp_path / f"sub-01_task-a_{stem}" for stem in stems)]
+    for path in tables:
+        path.write_text("x")
+    recording = run_from_files([tmp_path / "sub-01_task-a_bold.nii.gz"], None, None, None)
+    preparation = Preparation(confounds=["compcor"], atlas=tmp_path / "atlas.nii.gz")
+    assert set(tables) <= set(input_files(recording, preparation))

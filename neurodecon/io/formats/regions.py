@@ -145,6 +145,11 @@ def open_table(path: Path) -> Recording:
     return Recording(path, named_regions(path, names), len(frames), None, lambda: iter([frames]))
 
 
+def atlas_files(path: Path) -> list[Path]:
+    """An atlas, and the table beside it that names its regions, if there is one."""
+    return [path, *filter(Path.exists, [path.with_name(bare_name(path) + ".tsv")])]
+
+
 def read_atlas(path: Path, geometry: Geometry) -> Regions:
     """Regions from an image of integer labels, named by the `.tsv` beside it if there is one."""
     frames = np.nan_to_num(geometry.read_labels(path))
@@ -155,8 +160,7 @@ def read_atlas(path: Path, geometry: Geometry) -> Regions:
     if not 0 < present.size <= MAX_REGIONS:
         raise InputError(f"{path} has {present.size} labels; expected 1 to {MAX_REGIONS}.")
     named: Mapping[int, str | None] = geometry.label_names(path)
-    lookup = path.with_name(bare_name(path) + ".tsv")
-    if lookup.exists():
+    for lookup in atlas_files(path)[1:]:
         table = read_table(lookup, header=True)
         labels = table.text("name" if "name" in table else "label")
         named = dict(zip(table.numbers("index").astype(int), labels, strict=True))

@@ -11,7 +11,7 @@ from neurodecon.errors import InputError
 from neurodecon.io.bids.names import bare_name, parse_name
 from neurodecon.io.formats.geometry import Geometry
 from neurodecon.io.formats.recordings import read_mask
-from neurodecon.io.formats.regions import read_atlas
+from neurodecon.io.formats.regions import atlas_files, read_atlas
 
 WHOLE_MASK = "mask"
 Rois = dict[str, np.ndarray]  # name to positions
@@ -24,7 +24,7 @@ class RoiChoice:
 
     @property
     def files(self) -> list[Path]:
-        return [*self.roi, *filter(None, [self.atlas])]
+        return [*self.roi, *(atlas_files(self.atlas) if self.atlas else ())]
 
     def check_names(self, entities: Mapping[str, str]) -> None:
         """A mask of another brain or space would be resampled, and decoded from, regardless."""
