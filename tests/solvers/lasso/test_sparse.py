@@ -343,7 +343,7 @@ def test_the_units_of_the_data_do_not_matter(unit, settings):
     [
         ({"criterion": "best"}, "criterion must be one of"),
         ({"group": 0.5}, "neither group nor weights"),
-        ({"group": 2, "criterion": "ut"}, "between 0 and 1"),
+        ({"group": 2, "criterion": "ut"}, "group: expected a number, at least 0 and at most 1"),
         ({"te": [14, 0.038]}, "mix seconds and milliseconds"),
         ({"te": [14, 14]}, "duplicate"),
         ({"te": list(range(10, 17))}, "7 echoes do not divide"),
