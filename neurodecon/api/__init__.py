@@ -233,6 +233,15 @@ def hrf_fit(
         `amplitude` is in percent signal change. For a table, a map is a DataFrame with a row per
         series.
 
+    References
+    ----------
+    Friston et al. (1998). Event-related fMRI: characterizing differential responses. NeuroImage 7,
+    30-40. https://doi.org/10.1006/nimg.1997.0306
+
+    Wu et al. (2013). A blind deconvolution approach to recover effective connectivity brain
+    networks from resting state fMRI data. Medical Image Analysis 17, 365-374.
+    https://doi.org/10.1016/j.media.2013.01.003
+
     Examples
     --------
     Eight series have the canonical HRF, which peaks after 5 s.
