@@ -11,7 +11,7 @@ from neurodecon.errors import InputError
 from neurodecon.models.base import design_for
 from neurodecon.models.deconvolution import Deconvolution
 from neurodecon.options.deconvolution import SparseOptions
-from neurodecon.options.types import defaults_of
+from neurodecon.options.types import defaults_of, options_of
 from neurodecon.parallel import blocks, single_threaded_blas, thread_map
 from neurodecon.solvers.adaptive.blending import windows_over
 from neurodecon.solvers.adaptive.courses import Courses, Members, find_courses
@@ -201,8 +201,13 @@ class AdaptiveDeconvolution(Deconvolution):
         """
         state, generator = self.random_state, check_random_state(self.random_state)
         seed = int(state if isinstance(state, int | np.integer) else generator.randint(2**31))
+        try:
+            options_of(SparseOptions)["false_positive_rate"].convert(self.false_positive_rate)
+        except InputError as error:
+            raise InputError(
+                f"false_positive_rate must lie between the ends of its calibration: {error}"
+            ) from None
         settings = AdaptiveSettings(self.false_positive_rate, self.positive, self.debias, seed)
-        settings.check()
         data, design, nuisance = self._prepare(X, confounds)
         design = design_for(data, self.tr, self.te, self.hrf_model)  # the basis does the censoring
         (n_rows, n_series), n_scans, gains = data.shape, design.n_scans, design.echo_gains

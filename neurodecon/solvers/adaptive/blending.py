@@ -6,17 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from neurodecon.solvers.adaptive.components import TINY
 from neurodecon.solvers.adaptive.courses import Courses, Members
-from neurodecon.solvers.adaptive.significance import Run
+from neurodecon.solvers.adaptive.gaussian import TINY
+from neurodecon.solvers.adaptive.peaks import likely_events
 
-SAMPLED = 0.25  # from this share of the sampler on, a series' events are the sampler's
-_SERIES_NEAR_A_COURSE = 500  # of which one may seem to load on it by chance
 _LEAST_WEIGHT = 0.03  # as a share of all of a series' windows
-_LEAST_SIZE = 0.25  # of a series' largest shared events, below which it shows no others
-# How many independent tests a series takes part in, by simulation: for the events of its best
-# window, and for the mean significance of its windows.
-_TESTS_OF_EVENTS, _TESTS_OF_MEAN = 24, 3.0
+# In the test of a series, its windows have nearly equal say. Otherwise those would decide that
+# happen to explain most of it, as they do when their noise looks like activity.
+_SAY_EXPONENT = 0.25
+_SUREST = 10.0  # the greatest -log p that a window counts with, so that none decides alone
 
 
 class Shared(NamedTuple):
@@ -28,9 +26,8 @@ class Shared(NamedTuple):
     smooth_variance: np.ndarray
     sparsity: np.ndarray
     noise: np.ndarray
-    sampled: np.ndarray  # the sampler's events
-    events: np.ndarray  # those in the courses that passed their test
-    has_passed: np.ndarray  # (series, 1): whether it follows any course that did
+    events: np.ndarray  # the sampler's, where more likely than not, at their least-squares heights
+    p: np.ndarray  # (series, 1): that the series follows no course but of noise
     significance: np.ndarray  # (series, 2, scans)
 
 
@@ -40,8 +37,8 @@ def windows_over(
     """Of all that these groups found, what concerns a chunk. Its series are then counted from 0."""
     courses, members, n_windows = [], [], 0
     for found, rows in groups:
-        is_inside = (rows.series >= chunk.start) & (rows.series < chunk.stop)
-        rows = Members(*(values[is_inside] for values in rows))
+        inside = np.flatnonzero((rows.series >= chunk.start) & (rows.series < chunk.stop))
+        rows = Members(*(values[inside] for values in rows))
         windows, renumbered = np.unique(rows.window, return_inverse=True)
         courses.append([values[windows] for values in found])
         members.append(
@@ -61,41 +58,43 @@ def _mix(
     n_windows, k = values.shape[:2]
     columns = (window[:, None] * k + np.arange(k)).ravel()
     values = values.reshape(n_windows * k, -1)
-    factors = factors.ravel() * (np.count_nonzero(values, axis=1) > 0)[columns]
+    factors = factors.ravel() * (np.vecdot(values, values) > 0)[columns]
     matrix = csr_array((factors, columns, starts * k), (starts.size - 1, len(values)))
     matrix.eliminate_zeros()
     return matrix @ values
 
 
-def _significance(courses: Courses, best: Members) -> np.ndarray:
-    """A course's event is no surer in a series than it is that the series loads on the course."""
-    significance = np.zeros((best.series.size, *courses.significance.shape[2:]), np.float32)
-    ceiling = (best.z * best.z / 2 - np.float32(np.log(_SERIES_NEAR_A_COURSE))) * best.follows
-    is_significant = np.count_nonzero(courses.significance, axis=(2, 3))[best.window] * ceiling > 0
-    for course in range(ceiling.shape[1]):
-        rows = np.flatnonzero(is_significant[:, course])
-        limit, sign = (x[rows, course, None, None] for x in (ceiling, np.sign(best.loading)))
-        new = sign * np.clip(courses.significance[best.window[rows], course], -limit, limit)
-        significance[rows] = surer(significance[rows], new)
-    return significance
+def _normalised(weight: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The rows' weights, with a sum of 1 for each series."""
+    return weight / np.repeat(np.add.reduceat(weight, starts[:-1]), np.diff(starts))
 
 
-def surer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Of two signed significances, the greater at each scan."""
-    return np.where(np.abs(second) > np.abs(first), second, first)
+def shared_p(courses: Courses, members: Members, starts: np.ndarray) -> np.ndarray:
+    """For each series, the geometric mean over its windows of the least p of its courses.
+
+    A course's p is divided by its share of the series, which corrects for having tried them all.
+    """
+    significance = np.log(
+        (members.share + TINY) / (courses.p[members.window, :, 0] + np.sqrt(TINY))
+    )
+    significance = np.clip(significance.max(axis=1), 0, _SUREST)
+    say = _normalised(members.weight**_SAY_EXPONENT, starts)
+    return np.exp(-np.add.reduceat(say * significance, starts[:-1]))[:, None]
 
 
-def blend_windows(courses: Courses, members: Members, series: np.ndarray, run: Run) -> Shared:
+def blend_windows(courses: Courses, members: Members, series: np.ndarray, tr: float) -> Shared:
     """For these rising series, each of which lies in a window."""
     rows = np.flatnonzero(np.isin(members.series, series))
-    rows = rows[np.lexsort((-members.weight[rows], members.series[rows]))]
+    rows = rows[np.argsort(members.series[rows], kind="stable")]
     members = Members(*(values[rows] for values in members))
     starts = np.r_[np.searchsorted(members.series, series), rows.size]
-    totals = np.repeat(np.add.reduceat(members.weight, starts[:-1]), np.diff(starts))
     # Weights start from just above 0, which spares the work for windows that hardly count.
-    weight = np.maximum(members.weight / totals - np.float32(_LEAST_WEIGHT), 0)
-    weight /= np.repeat(np.add.reduceat(weight, starts[:-1]), np.diff(starts))
-    weight, loading = weight[:, None], members.loading
+    weight = np.maximum(_normalised(members.weight, starts) - np.float32(_LEAST_WEIGHT), 0)
+    weight, loading, follows = (
+        _normalised(weight, starts)[:, None],
+        members.loading,
+        members.share > 0,
+    )
 
     def average(factors: np.ndarray, values: np.ndarray) -> np.ndarray:
         return _mix(weight * factors, members.window, starts, values)
@@ -103,28 +102,20 @@ def blend_windows(courses: Courses, members: Members, series: np.ndarray, run: R
     activity = courses.smooth + courses.sharp
     energy = loading**2 * np.vecdot(activity, activity)[members.window]
     energy_share = energy / (energy.sum(axis=1, keepdims=True) + TINY)
-
-    p = np.where(members.follows, courses.p[members.window, :, 0], 1)
-    mean_log_p = np.add.reduceat(weight * np.log(p.min(axis=1, keepdims=True) + TINY), starts[:-1])
-    # Events are yes or no, so their times come from the one window that has the most weight.
-    best = Members(*(values[starts[:-1]] for values in members))
-    one_each = np.arange(series.size + 1)
-    passes = p[starts[:-1]] <= run.rate_per_kind / _TESTS_OF_EVENTS
-    is_sampled = courses.sampler_share[best.window, :, 0] > SAMPLED
-    heights = best.loading * (best.follows & is_sampled)
-    # Where the noise is low, the trace that one course leaves in another's series is clear too.
-    largest = np.abs(best.loading) * np.abs(courses.events).max(axis=2)[best.window]
-    heights *= largest >= _LEAST_SIZE * largest.max(axis=1, keepdims=True)
+    chance, unshrunk = (
+        average(follows, courses.chance),
+        average(follows * loading, courses.unshrunk),
+    )
+    significance = average(members.is_core * np.sign(loading), courses.significance)
     return Shared(
         smooth=average(loading, courses.smooth),
         sharp=average(loading, courses.sharp),
         variance=average(loading**2, courses.variance)
         + average(members.loading_variance, activity**2),
         smooth_variance=average(loading**2, courses.smooth_variance),
-        sparsity=average(energy_share * members.follows, courses.sparsity),
+        sparsity=average(energy_share * follows, courses.sparsity),
         noise=average(np.ones_like(weight), courses.noise[:, None]),
-        sampled=_mix(heights, best.window, one_each, courses.events),
-        events=_mix(heights * passes, best.window, one_each, courses.events),
-        has_passed=mean_log_p <= np.log(run.rate_per_kind / _TESTS_OF_MEAN),
-        significance=_significance(courses, best),
+        events=likely_events(chance, unshrunk, tr),
+        p=shared_p(courses, members, starts),
+        significance=significance.reshape(series.size, 2, -1),
     )

@@ -11,11 +11,10 @@ series than the largest are padded with series of zero weight.
 import numpy as np
 from scipy.sparse import csr_array
 
-from neurodecon.solvers.adaptive.gaussian import GaussianModel
+from neurodecon.solvers.adaptive.gaussian import TINY, GaussianModel
 from neurodecon.solvers.adaptive.significance import N_WITNESSES
 from neurodecon.solvers.adaptive.windows import FEWEST_SERIES, Group
 
-TINY = np.float32(1e-20)  # keeps flat series and unused components from dividing by zero
 _POWER_ITERATIONS, _VARIMAX_ITERATIONS = 3, 8
 # Smoothing lowers rough noise, and sharpening lowers smooth noise. These are the shares of the
 # noise that smoothing keeps at either extreme, and the amounts of smoothing that then suit best.
@@ -33,9 +32,7 @@ class Batch:
         self.taper = np.zeros(self.is_inside.shape, np.float32)
         self.series[self.is_inside] = group.taper.indices
         self.taper[self.is_inside] = group.taper.data
-        # Courses are taken from a wider neighbourhood than the one that they serve most.
-        weight = np.sqrt(self.taper)
-        self.weight = (weight / weight.sum(axis=1, keepdims=True))[..., None]
+        self.weight = (self.taper / self.taper.sum(axis=1, keepdims=True))[..., None]
         self.modes = modes[self.series]
         self.modes[~self.is_inside] = 0
         self.near = None if group.near is None else self._within_windows(group.near)
@@ -151,7 +148,7 @@ def unshared_noise(
     power *= power
     # Projection takes most from the modes in which the courses are strong.
     left = np.maximum(1 - np.sum(axes * axes, axis=1, keepdims=True), 0.2)
-    variance = power @ (whitening**2).mT / np.count_nonzero(whitening[0]) + np.float32(1e-6)
+    variance = power @ (whitening**2).mT / int(np.count_nonzero(whitening[0])) + np.float32(1e-6)
     spectrum = (batch.weight / variance).mT @ power / left**2
     return spectrum[:, 0], variance
 

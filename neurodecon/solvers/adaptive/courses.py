@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from neurodecon.solvers.adaptive.chains import COURSE, Estimate, sample_events, skewness
+from neurodecon.solvers.adaptive.chains import COURSE, Estimate, sample_events
 from neurodecon.solvers.adaptive.components import (
-    TINY,
     Batch,
     inverse,
     principal_components,
@@ -21,10 +20,16 @@ from neurodecon.solvers.adaptive.components import (
     unshared_noise,
     whitening_filter,
 )
-from neurodecon.solvers.adaptive.gaussian import GaussianPosterior
+from neurodecon.solvers.adaptive.gaussian import TINY, GaussianPosterior
 from neurodecon.solvers.adaptive.model import Model
-from neurodecon.solvers.adaptive.sampling.prior import ONGOING_PROBABILITY
-from neurodecon.solvers.adaptive.significance import N_WITNESSES, Run, Tests, run_tests
+from neurodecon.solvers.adaptive.significance import (
+    N_WITNESSES,
+    Brief,
+    Run,
+    Tests,
+    look_for_events,
+    run_tests,
+)
 from neurodecon.solvers.adaptive.windows import Group
 
 _FIRST_CHAINS = 2  # for the courses that only serve to find the loadings
@@ -35,7 +40,8 @@ _EXTRAPOLATION = 0.7  # of the difference between shared and unshared noise; by 
 _CLEAR_Z = 3.0  # at which a loading is as likely to be real as not
 _COMPANY_LOG_ODDS = 6.0  # that a series gains if its neighbours clearly load on the course
 _FEW_MEMBERS = (4.0, 11.0)  # between which a course comes to count as shared
-_LEAST_SHARE = 0.7  # of the usual loading, for a series whose own z-score is not clear
+# A course's core has loadings of this share of its greatest, or ones that noise gives in no brain.
+_CORE_SHARE, _CORE_Z = 0.7, 5.5
 # The log odds of activity of a series' own: where nothing is shared, and their rise with the
 # variance of the shared response over that of the rest.
 _OWN_LOG_ODDS, _OWN_LOG_ODDS_PER_RATIO = -6.0, 40.0
@@ -44,10 +50,11 @@ _OWN_LOG_ODDS, _OWN_LOG_ODDS_PER_RATIO = -6.0, 40.0
 class Courses(NamedTuple):
     """What some windows found. Up to `noise`, arrays are (windows, courses, ...)."""
 
-    smooth: np.ndarray  # these seven are as in `Estimate`
+    smooth: np.ndarray  # these eight are as in `Estimate`
     sharp: np.ndarray
     variance: np.ndarray
-    events: np.ndarray
+    chance: np.ndarray
+    unshrunk: np.ndarray
     smooth_variance: np.ndarray
     sparsity: np.ndarray
     sampler_share: np.ndarray
@@ -64,17 +71,19 @@ class Members(NamedTuple):
     weight: np.ndarray  # of this window among those that cover the series
     loading: np.ndarray  # (rows, courses), like the rest
     loading_variance: np.ndarray
-    follows: np.ndarray  # whether the series takes part in the course's events
-    z: np.ndarray  # of the loading, or of it and its neighbours together if that is less
+    share: (
+        np.ndarray
+    )  # of the course among the series' loadings; 0 if it does not follow the course
+    is_core: np.ndarray  # whether the series is among those that the course's significance is of
 
 
 class Loadings(NamedTuple):
-    """(windows, series, courses)."""
+    """(windows, series, courses), as in `Members`."""
 
     value: np.ndarray
     variance: np.ndarray
-    follows: np.ndarray
-    z: np.ndarray
+    share: np.ndarray
+    is_core: np.ndarray
 
 
 def _rows(values: np.ndarray) -> np.ndarray:
@@ -88,15 +97,16 @@ def shrink_loadings(batch: Batch, raw: np.ndarray, variance: np.ndarray) -> Load
     in_company = expit((together * together - _CLEAR_Z**2) / 2)
     kept = expit((z * z - _CLEAR_Z**2) / 2 + in_company * _COMPANY_LOG_ODDS)
     usual = batch.mean(in_company * z * z) / (batch.mean(in_company * np.abs(z)) + TINY)
-    follows = (np.abs(z) > _CLEAR_Z) | ((in_company > 0.5) & (z > _LEAST_SHARE * usual))
+    # A series follows a course if its loading is nearer to the usual one than to 0, or is clear.
+    follows = (in_company > 0.5) & (z * np.sign(together) > np.minimum(usual / 2, _CLEAR_Z))
     # A course that a few series make up is not shared, and is left to their remainders.
-    squares = np.square(z * kept, dtype=float)
+    squares = np.square(z * in_company, dtype=float)
     n_members = squares.sum(axis=1) ** 2 / (np.sum(squares * squares, axis=1) + TINY)
     is_shared = np.interp(n_members, _FEW_MEMBERS, (0, 1)).astype(np.float32)[:, None]
     kept, follows = kept * is_shared, follows & (is_shared > 0.5)
-    return Loadings(
-        raw * kept, variance * kept, follows, np.clip(together * np.sign(z), 0, np.abs(z))
-    )
+    least_z = np.minimum(_CORE_SHARE * np.abs(z).max(axis=1, keepdims=True), _CORE_Z)
+    share = z * z / (np.vecdot(z, z)[..., None] + TINY)
+    return Loadings(raw * kept, variance * kept, share * follows, follows & (np.abs(z) > least_z))
 
 
 def favour_main_course(loadings: np.ndarray, estimate: Estimate) -> np.ndarray:
@@ -113,7 +123,7 @@ def favour_main_course(loadings: np.ndarray, estimate: Estimate) -> np.ndarray:
 
 def weigh_windows(taper: np.ndarray, explained: np.ndarray) -> np.ndarray:
     """A window that holds only the edge of a region misses its course, and must not dilute it."""
-    return taper * (1 + explained)
+    return taper * (1 + explained) ** 2
 
 
 def chance_of_own_activity(shared_ratio: np.ndarray) -> np.ndarray:
@@ -145,8 +155,8 @@ class Analysis:
         precision = gaussian.is_kept / (noise @ gaussian.noises).astype(np.float32)
         precision *= gaussian.freedom / (np.vecdot(self.spectrum, precision) + TINY)[:, None]
         self.precision = precision[:, None]
-        self.prior = np.repeat(gaussian.log_prior(noise, ONGOING_PROBABILITY), n_courses, axis=0)
-        self.wiener = gaussian.posterior(_rows(self.components), self.prior)
+        self.noise = np.repeat(noise, n_courses, axis=0)
+        self.wiener = gaussian.posterior(_rows(self.components), self.noise)
 
     def response(self, activity: np.ndarray) -> np.ndarray:
         return self.model.response(activity).reshape(self.components.shape)
@@ -160,21 +170,21 @@ class Analysis:
         maps *= strength[:, None] ** _STRENGTH_EXPONENT / white.shape[2]
         return rotate_to_regions(maps, batch.sizes).mT @ self.components
 
-    def posterior(self, courses: np.ndarray) -> tuple[GaussianPosterior, np.ndarray]:
+    def posterior(self, courses: np.ndarray) -> tuple[GaussianPosterior, Brief]:
         """The Wiener estimate of mixtures of the components, and their skewness.
 
         The components are uncorrelated, so they are the ones that are filtered one by one.
         """
         weighted = (self.components * self.precision).mT
         mixing = courses @ weighted @ inverse(self.components @ weighted)
-        posterior = self.model.gaussian.posterior(_rows(courses), self.prior)._replace(
+        posterior = self.model.gaussian.posterior(_rows(courses), self.noise)._replace(
             activity=_rows(mixing @ self.wiener.activity.reshape(courses.shape)),
             variance=_rows(mixing**2 @ self.wiener.variance.reshape(len(courses), -1, 1)),
         )
-        return posterior, skewness(self.model, _rows(courses), posterior.precision)
+        return posterior, look_for_events(self.model, _rows(courses), posterior)
 
     def test(
-        self, courses: np.ndarray, posterior: GaussianPosterior, skew: np.ndarray, run: Run
+        self, courses: np.ndarray, posterior: GaussianPosterior, brief: Brief, run: Run
     ) -> Tests:
         """Noise that neighbours share may be slower than the rest. The next components show it."""
         # In a small window there are no further components, and the unshared noise stands in.
@@ -189,7 +199,7 @@ class Analysis:
         noise = gaussian.noise_probabilities(power * (shared / own) ** _EXTRAPOLATION, N_WITNESSES)
         noise = np.repeat(noise, courses.shape[1], axis=0)
         return run_tests(
-            self.model, _rows(courses), posterior, skew, run, run.course_correction, noise
+            self.model, _rows(courses), posterior, brief, run, run.course_correction, noise
         )
 
     def fit_loadings(self, courses: np.ndarray, estimate: Estimate) -> Loadings:
@@ -222,11 +232,9 @@ class Analysis:
         """(windows, noises): the probable noise in what the courses leave, beside its activity."""
         gaussian = self.model.gaussian
         shared = self.batch.mean(self.explained(loadings, estimate.smooth)[..., None])
-        log_prior = gaussian.log_prior(
-            gaussian.noise_prior[None], chance_of_own_activity(shared / gaussian.freedom)
-        )
-        weights = gaussian.weigh(gaussian.misfit(self.spectrum), log_prior, _POOLED_SERIES / 2)[0]
-        return weights.reshape(-1, *gaussian.shape).sum(axis=1)
+        chance = chance_of_own_activity(shared[:, 0, 0] / gaussian.freedom)
+        spectra = gaussian.weigh(gaussian.misfit(self.spectrum), None, chance, _POOLED_SERIES / 2)
+        return gaussian.noise_weights(spectra)
 
 
 def find_courses(
@@ -237,15 +245,15 @@ def find_courses(
     batch = analysis.batch
 
     courses = analysis.regional_courses()
-    posterior, skew = analysis.posterior(courses)
+    posterior, brief = analysis.posterior(courses)
     # Pooling again uses what was found, so only these first courses can be tested.
-    tests = analysis.test(courses, posterior, skew, run)
-    effort = COURSE._replace(most_chains=_FIRST_CHAINS)
-    estimate = sample_events(model, _rows(courses), posterior, skew, run.settings, effort)
+    tests = analysis.test(courses, posterior, brief, run)
+    effort = COURSE._replace(n_chains=_FIRST_CHAINS)
+    estimate = sample_events(model, _rows(courses), posterior, brief.skew, run.settings, effort)
 
     courses = analysis.pool_again(courses, estimate)
-    posterior, skew = analysis.posterior(courses)
-    estimate = sample_events(model, _rows(courses), posterior, skew, run.settings, COURSE)
+    posterior, brief = analysis.posterior(courses)
+    estimate = sample_events(model, _rows(courses), posterior, brief.skew, run.settings, COURSE)
     loadings = analysis.fit_loadings(courses, estimate)
 
     explained = analysis.explained(loadings, estimate.smooth + estimate.sharp)
@@ -259,7 +267,7 @@ def find_courses(
         weight=weight[inside].astype(np.float32),
         loading=loadings.value[inside],
         loading_variance=loadings.variance[inside],
-        follows=loadings.follows[inside],
-        z=loadings.z[inside],
+        share=loadings.share[inside],
+        is_core=loadings.is_core[inside],
     )
     return Courses._make([*by_window, analysis.remainder_noise(loadings, estimate)]), members

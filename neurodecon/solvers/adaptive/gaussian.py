@@ -1,131 +1,117 @@
 """Activity as a Gaussian process: Wiener filters, averaged by their evidence.
 
-A series is taken for the response to ongoing activity, plus noise of `noise_spectrum`. Each
-pair of spectra, one for the activity and one for the noise, has a Wiener filter and a likelihood.
-The cosine transform makes every spectrum nearly diagonal (Whittle's approximation), so a few matrix
-products serve all series. A cosine mode counts only as far as the nuisance regressors left it in
-the data. Arrays are float32, with a row per series.
+A series is taken for the response to ongoing activity, plus noise. A *hypothesis* is a pair of
+spectra from `spectra`, one for the activity and one for the noise, and each has a Wiener filter and
+a likelihood. The cosine transform makes every spectrum nearly diagonal (Whittle's approximation),
+so a few matrix products serve all series. A cosine mode counts only as far as the nuisance
+regressors left it in the data. Arrays are float32, with a row per series.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
-from scipy.interpolate import CubicSpline
 from scipy.special import softmax
 
-from neurodecon.solvers.adaptive.sampling.background import STRIDE, slide
-from neurodecon.solvers.adaptive.sampling.draws import NEVER
-from neurodecon.solvers.adaptive.sampling.prior import (
-    LEAST_NOISE_POWER,
-    ONGOING_PROBABILITY,
-    ONGOING_SECONDS,
-    PLAIN_NOISES,
+from neurodecon.solvers.adaptive.spectra import (
+    activity_spectra,
     ar_spectrum,
-    noise_spectrum,
+    noise_spectra,
+    possible_hrfs,
 )
 from neurodecon.solvers.kernels.compiled import bare_kernel
-from neurodecon.solvers.kernels.simd import SINGLES, largest, load, store, where_greater, zeros_for
+from neurodecon.solvers.kernels.simd import (
+    SINGLES,
+    at,
+    largest,
+    load,
+    store,
+    total,
+    where_greater,
+    zeros_for,
+)
 from neurodecon.solvers.kernels.simd_math import exp, log
 
-# The variance of the response over the noise's. A course can be very clean.
-RATIOS = (0.25, 0.6, 1.5, 4.0, 10.0, 30.0, 100.0)
-# The true response may be late by this share of the time to peak, 1 s for the canonical HRF, and
-# wider by this share. Both are standard deviations over people, regions and slice times.
-DELAY_SPREAD, _WIDTH_SPREAD = 0.2, 0.35
-# Pooled series tell spectra apart that one series cannot, so the grid of noises is finer than the
-# sampler's. Its slow noises have these correlation times in seconds and exponents, the last being
-# 1/f, and these shares of white noise.
-_SLOW_NOISES = ((3.0, 1), (6.0, 1), (12.0, 1), (30.0, 1), (300.0, 0.6))
-_WHITE_SHARES = (0, 0.12, 0.25, 0.4, 0.6, 0.8)
-_SLOW_PROBABILITY = 0.1
-_BAND_WIDTH = 0.06  # neighbouring modes within this share of their frequency are one band
+TINY = np.float32(1e-20)  # keeps flat series from dividing by zero
+# White noise of this share of a series' variance is taken for granted. Without it, activity would
+# be added to a noise-free series to fit the algebra's own small errors.
+LEAST_NOISE_POWER = 3e-4
+_PLAIN_RHO = 0.2
+_BAND_WIDTH = 0.09  # neighbouring modes within this share of their frequency are one band
+
+
+class Spectra(NamedTuple):
+    """How well each hypothesis explains each series."""
+
+    misfit: np.ndarray  # (series, hypotheses): the noise's variance that it implies
+    weights: np.ndarray  # (series, hypotheses): its posterior probability
+    evidence: np.ndarray  # (series,): the log likelihood of all hypotheses together
+
+    @property
+    def noise_power(self) -> np.ndarray:
+        return np.vecdot(self.weights, self.misfit)[:, None]
 
 
 class GaussianPosterior(NamedTuple):
-    activity: np.ndarray  # (series, scans), with a mean of about 0; the next three are (series, 1)
+    activity: np.ndarray  # (series, scans), with a mean of about 0; the next four are (series, 1)
     variance: np.ndarray  # of the activity at any scan
+    response_power: np.ndarray
     noise_power: np.ndarray
     autocorrelation: np.ndarray  # of the noise
     precision: np.ndarray  # (series, modes): one over the spectrum of activity and noise together
+    misfit: np.ndarray  # as in `Spectra`
 
 
 @bare_kernel
-def _slide_rows(taps: np.ndarray, padded: np.ndarray, n_scans: int, out: np.ndarray) -> None:
-    # What overruns a row of `out` is overwritten by the next.
+def _slide(taps: np.ndarray, padded: np.ndarray, n_scans: int, out: np.ndarray) -> None:
     for row in range(len(padded)):
-        slide(taps, taps.size, padded, row * padded.shape[1], out, row * n_scans, n_scans)
+        for scan in range(0, n_scans, 2 * SINGLES):
+            even = odd = zeros_for(padded)
+            for lag in range(taps.size):
+                place = row * padded.shape[1] + scan + lag
+                even = even + at(taps, lag) * load(padded, place)
+                odd = odd + at(taps, lag) * load(padded, place + SINGLES)
+            # What overruns a row of the flat output is overwritten by the next.
+            store(out, row * n_scans + scan, even)
+            store(out, row * n_scans + scan + SINGLES, odd)
 
 
 def correlate(values: np.ndarray, taps: np.ndarray, centre: int = 0) -> np.ndarray:
     """Σ_j taps[j] values[:, t + j - centre] in float32, with zeros beyond the ends."""
     n_scans = values.shape[1]
-    padded = np.zeros((len(values), n_scans + -n_scans % STRIDE + taps.size), np.float32)
+    padded = np.zeros((len(values), n_scans + 2 * SINGLES + taps.size), np.float32)
     padded[:, centre : centre + n_scans] = values
-    out = np.empty(values.size + STRIDE, np.float32)
-    _slide_rows(np.array(taps, np.float32), padded, n_scans, out)
+    out = np.empty(values.size + 2 * SINGLES, np.float32)
+    _slide(np.array(taps, np.float32), padded, n_scans, out)
     return out[: values.size].reshape(values.shape)
 
 
 @bare_kernel
 def _weigh(
-    misfit: np.ndarray,
-    volume: np.ndarray,
-    freedom: float,
-    priors: np.ndarray,
-    weights: np.ndarray,
-    totals: np.ndarray,
+    volume: np.ndarray, freedom: float, activities: np.ndarray, noises: np.ndarray, found: Spectra
 ) -> None:
-    width = volume.size
-    for i in range(len(misfit)):
-        greatest = zeros_for(misfit) - np.inf
-        for step in range(0, width, SINGLES):
-            first = min(step, width - SINGLES)  # the last vector overlaps the one before
-            joint = load(volume, first) + load(priors, i % len(priors) * width + first)
-            joint = joint - freedom / 2 * log(load(misfit, i * width + first))
-            store(weights, i * width + first, joint)
-            greatest = where_greater(joint, greatest, joint, greatest)
-        top, mass = np.float32(largest(greatest)), np.float32(0)
-        for h in range(np.uint64(width)):
-            weights[i, h] = exp(weights[i, h] - top)
-            mass += weights[i, h]
-        share = np.float32(1) / mass
-        for h in range(np.uint64(width)):
-            weights[i, h] *= share
-        totals[i] = top + log(mass)
-
-
-def _logarithm(chances: np.ndarray) -> np.ndarray:
-    logs = np.log(chances, where=chances > 0, out=np.full(chances.shape, NEVER))
-    return logs.astype(np.float32)
-
-
-def possible_hrfs(hrf: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """Delayed and stretched copies of equal area, their probabilities, and the index of time 0."""
-    peak = int(np.argmax(np.abs(hrf)))
-    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
-    grid = np.meshgrid(DELAY_SPREAD * nodes, _WIDTH_SPREAD * nodes)
-    delay, stretch = (values.reshape(-1, 1) for values in grid)
-    times = (np.arange(-peak, hrf.size + peak) - peak * (1 + delay)) / np.exp(stretch) + peak
-    curve = CubicSpline(np.arange(-2, hrf.size + 2), np.pad(hrf, 2), extrapolate=False)
-    copies = np.nan_to_num(curve(times)) / np.exp(stretch)
-    return copies, np.outer(weights, weights).ravel() / weights.sum() ** 2, peak
-
-
-def _noises(tr: float, cosine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The noises' spectra at unit variance, and their prior probabilities."""
-    coarse, _, weights = np.transpose(PLAIN_NOISES)
-    rho = np.linspace(coarse[0], coarse[-1], 2 * coarse.size)
-    weights = np.interp(rho, coarse, weights)
-    grid = [(*slow, white) for slow in _SLOW_NOISES for white in _WHITE_SHARES]
-    seconds, exponent, white = np.transpose(grid)
-    plain = noise_spectrum(rho, np.zeros_like(rho), cosine)
-    slow = noise_spectrum(np.exp(-tr / seconds), white, cosine, exponent)
-    chances = np.r_[
-        (1 - _SLOW_PROBABILITY) * weights / weights.sum(),
-        np.full(len(slow), _SLOW_PROBABILITY / len(slow)),
-    ]
-    return np.vstack([plain, slow]), chances
+    """The log priors have one row, or one for each series, and the noises fill whole vectors."""
+    n_noises, width = noises.shape[1], volume.size
+    for row in range(len(found.misfit)):
+        of_activities, of_noises = activities[row % len(activities)], noises[row % len(noises)]
+        greatest, mass = zeros_for(volume) - np.inf, zeros_for(volume)
+        for activity in range(activities.shape[1]):
+            for noise in range(0, n_noises, SINGLES):
+                first = activity * n_noises + noise
+                joint = load(volume, first) - freedom / 2 * log(
+                    load(found.misfit, row * width + first)
+                )
+                joint = joint + load(of_noises, noise) + at(of_activities, activity)
+                store(found.weights, row * width + first, joint)
+                greatest = where_greater(joint, greatest, joint, greatest)
+        top = largest(greatest)
+        for place in range(row * width, (row + 1) * width, SINGLES):
+            store(found.weights, place, exp(load(found.weights, place) - top))
+            mass = mass + load(found.weights, place)
+        share = 1 / total(mass)
+        for place in range(row * width, (row + 1) * width, SINGLES):
+            store(found.weights, place, load(found.weights, place) * share)
+        found.evidence[row] = top - log(share)
 
 
 def _bands(n_modes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -141,54 +127,52 @@ def _bands(n_modes: int) -> tuple[np.ndarray, np.ndarray]:
 class GaussianModel:
     """The filters for an HRF and an orthonormal (scans, k) nuisance.
 
-    A *hypothesis* is a spectrum of the activity, of which the first is none, and one of the noise.
-    Arrays over hypotheses can be reshaped to `shape`, (activities, noises).
+    Arrays over hypotheses can be reshaped to `shape`, (activities, noises). The first of the
+    activities is none.
     """
 
     def __init__(self, hrf: np.ndarray, tr: float, nuisance: np.ndarray) -> None:
         n_scans = len(nuisance)
         angles = np.pi * np.arange(n_scans) / n_scans
-        copies, chances, self._lead = possible_hrfs(hrf)
-        transfers = copies @ np.exp(-1j * np.outer(np.arange(copies.shape[1]), angles))
-        self.hrf, self._mean_hrf, self.cosine = hrf, chances @ copies, np.cos(angles)
-        self.band = (chances @ np.abs(transfers) ** 2).astype(np.float32)
         self.kept = np.maximum(1 - np.sum(dct(nuisance, axis=0, norm="ortho") ** 2, axis=1), 0)
         self.freedom = float(self.kept.sum())
-
         self.is_kept = self.kept >= 0.5 * np.median(self.kept)
         is_lost = ~self.is_kept & (angles > 0)
         cosines = np.cos(np.outer(angles[is_lost], np.arange(n_scans) + 0.5))
         self.lost = (cosines * np.sqrt(2 / n_scans)).astype(np.float32)  # to the high-pass filter
 
-        self.noises, self.noise_prior = _noises(tr, self.cosine)
+        copies, chances, self._lead = possible_hrfs(hrf)
+        transfers = copies @ np.exp(-1j * np.outer(np.arange(copies.shape[1]), angles))
+        self.hrf, self._mean_hrf, gain = hrf, chances @ copies, chances @ np.abs(transfers) ** 2
+        noises, self.noise_prior = noise_spectra(tr, angles)
+        activities = activity_spectra(tr, angles, gain)[:, None]
+        spectra = noises + activities * gain
+        self.noises, self.shape = noises.astype(np.float32), spectra.shape[:2]
+
+        def per_hypothesis(values: np.ndarray) -> np.ndarray:
+            whole = np.broadcast_to(values, (*self.shape, values.shape[-1]))
+            return whole.reshape(-1, values.shape[-1]).astype(np.float32)
+
         self._summing, self._spreading = _bands(n_scans)
-        shapes = ar_spectrum(np.exp(-tr / np.array(ONGOING_SECONDS)), self.cosine)
-        shapes /= (shapes * self.band).mean(axis=1, keepdims=True)
-        activities = np.vstack([0 * angles, *(ratio * shapes for ratio in RATIOS)])[:, None]
-        spectra = self.noises + activities * self.band
-        self.shape: tuple[int, int] = spectra.shape[:2]
-        resolved = activities**2 * np.abs(chances @ transfers) ** 2 / spectra
-
-        def flat(values: np.ndarray) -> np.ndarray:
-            return values.reshape(-1, *values.shape[2:]).astype(np.float32)
-
-        averaging = self._summing / self._summing.sum(axis=0)
-        self._precision = 1 / flat(spectra @ averaging)
-        self._gain = flat((activities / spectra) @ averaging)
+        averaging, self.n_bands = self._summing / self._summing.sum(axis=0), self._summing.shape[1]
+        self._plain = 1 / (ar_spectrum(np.array(_PLAIN_RHO), angles)[0] @ averaging).astype("f4")
+        self._precision = 1 / per_hypothesis(spectra @ averaging)
+        self._gain = per_hypothesis((activities / spectra) @ averaging)
         self._volume = 0.5 * np.log(self._precision) @ (self.kept @ self._summing).astype("f4")
-        unresolved = flat((activities - resolved).mean(axis=2, keepdims=True))
-        # Per unit of misfit: that of the activity, and that of the noise.
-        self._variances = np.hstack([unresolved, np.ones_like(unresolved)]) / self.freedom
-        lagged = np.trapezoid(self.noises * self.cosine) / np.trapezoid(self.noises)
-        self._autocorrelation = flat(np.tile(lagged, (self.shape[0], 1))[..., None])
-        self.usual_prior = self.log_prior(self.noise_prior[None], ONGOING_PROBABILITY)
+        unresolved = activities - activities**2 * np.abs(chances @ transfers) ** 2 / spectra
+        powers = [
+            per_hypothesis(x.mean(axis=2, keepdims=True)) for x in (unresolved, activities * gain)
+        ]
+        self._powers = np.hstack(powers)
+        lagged = np.trapezoid(noises * np.cos(angles)) / np.trapezoid(noises)
+        self._autocorrelation = per_hypothesis(lagged[:, None])
         self._censored = np.flatnonzero(np.sum(nuisance**2, axis=1) > 1 - 1e-6)
         self._filling = self._filling_weights() if self._censored.size else None
 
     def _filling_weights(self) -> np.ndarray:
         """Censored scans as the others predict them, under the prior's typical spectrum."""
-        indicators = (np.arange(self.cosine.size) == self._censored[:, None]).astype(float)
-        typical = self._spreading @ self._precision.mean(axis=0)
+        indicators = (np.arange(self.kept.size) == self._censored[:, None]).astype(float)
+        typical = self.at_modes(self._precision.mean(axis=0))
         rows = idct(dct(indicators, norm="ortho") * typical, norm="ortho")
         return (indicators - np.linalg.solve(rows[:, self._censored], rows)).astype(np.float32)
 
@@ -215,64 +199,80 @@ class GaussianModel:
     def respond(self, activity: np.ndarray) -> np.ndarray:
         return correlate(activity, self.hrf[::-1], self.hrf.size - 1)
 
-    def log_prior(self, noise: np.ndarray, activity: np.ndarray | float) -> np.ndarray:
-        """From the probabilities of each noise, (series, noises), and of any activity."""
-        share = np.reshape(activity, (-1, 1))
-        others = np.repeat(share / (self.shape[0] - 1), self.shape[0] - 1, axis=1)
-        joint = _logarithm(np.hstack([1 - share, others]))[:, :, None] + _logarithm(noise)[:, None]
-        return joint.reshape(len(joint), -1)
-
-    def misfit(self, power: np.ndarray) -> np.ndarray:
-        """Per hypothesis, the noise's variance times `freedom`, from the squared modes."""
-        floor = LEAST_NOISE_POWER * power.mean(axis=1, keepdims=True) + np.float32(1e-20)
-        return (power @ self._summing + floor * self._summing.sum(axis=0)) @ self._precision.T
+    def misfit(self, power: np.ndarray, hypotheses: slice = slice(None)) -> np.ndarray:
+        """As in `Spectra`, from the squared modes."""
+        sums = power @ self._summing
+        floor = LEAST_NOISE_POWER * sums.sum(axis=1, keepdims=True) + TINY
+        sums += floor * self._summing.mean(axis=0)
+        return sums / np.float32(self.freedom) @ self._precision[hypotheses].T
 
     def weigh(
-        self, misfit: np.ndarray, log_priors: np.ndarray, count: float = 1.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The hypotheses' posterior probabilities, and each series' log evidence.
+        self,
+        misfit: np.ndarray,
+        noise: np.ndarray | None = None,
+        activity: np.ndarray | float = 0.5,
+        count: float = 1.0,
+    ) -> Spectra:
+        """Given the prior probabilities of each noise, (series, noises), and of any activity.
 
         A spectrum that was averaged over series has the `count` of so many.
         """
-        misfit = np.asarray(misfit, np.float32)
-        weights, totals = np.empty_like(misfit), np.empty(len(misfit), np.float32)
-        priors = np.ascontiguousarray(log_priors, np.float32)
-        volume = np.float32(count) * self._volume
-        _weigh(misfit, volume, count * self.freedom, priors, weights, totals)
-        return weights, totals
+        active = np.reshape(activity, (-1, 1))
+        activities = np.where(np.arange(self.shape[0]), active / (self.shape[0] - 1), 1 - active)
+        noises = self.noise_prior[None] if noise is None else noise
+        activities, noises = (np.log(x + TINY**1.5, dtype=np.float32) for x in (activities, noises))
+        misfit = np.ascontiguousarray(misfit, np.float32)
+        found = Spectra(misfit, np.empty_like(misfit), np.empty(len(misfit), np.float32))
+        _weigh(np.float32(count) * self._volume, count * self.freedom, activities, noises, found)
+        return found
+
+    def fit_spectra(self, power: np.ndarray) -> Spectra:
+        """From the squared modes, under the usual priors."""
+        return self.weigh(self.misfit(power))
 
     def noise_log_likelihood(self, misfit: np.ndarray) -> np.ndarray:
         """That of the hypotheses of noise alone, which come first."""
-        n_noises = self.shape[1]
-        return self._volume[:n_noises] - self.freedom / 2 * np.log(
-            misfit[:, :n_noises], dtype=float
-        )
+        alone = slice(self.shape[1])
+        return self._volume[alone] - self.freedom / 2 * np.log(misfit[:, alone], dtype=float)
 
     def noise_probabilities(self, power: np.ndarray, count: float) -> np.ndarray:
         """(series, noises), from squared modes that are noise alone and the mean of `count`."""
-        likelihood = self.noise_log_likelihood(self.misfit(power))
+        likelihood = self.noise_log_likelihood(self.misfit(power, slice(self.shape[1])))
         # The floor keeps every noise possible, and denormal numbers, which are slow, out.
         return (softmax(count * likelihood + np.log(self.noise_prior), axis=1) + 1e-17).astype("f4")
 
-    def gains(self, weights: np.ndarray) -> np.ndarray:
-        """Per mode, the activity's spectrum over the series', averaged over hypotheses."""
-        return weights @ self._gain @ self._spreading.T
+    def noise_weights(self, spectra: Spectra) -> np.ndarray:
+        """(series, noises): their posterior probabilities, whatever the activity."""
+        return spectra.weights.reshape(-1, *self.shape).sum(axis=1)
 
-    def precisions(self, weights: np.ndarray) -> np.ndarray:
-        return weights @ self._precision @ self._spreading.T
+    def autocorrelation(self, spectra: Spectra) -> np.ndarray:
+        """(series, 1): that of the noise, at a lag of one scan."""
+        return spectra.weights @ self._autocorrelation
 
-    def posterior(self, modes: np.ndarray, log_priors: np.ndarray) -> GaussianPosterior:
-        """Filter (series, modes), given one row of `log_priors`, or a row for each series."""
-        misfit = self.misfit(np.square(modes))
-        weights = self.weigh(misfit, log_priors)[0]
-        variances = misfit * weights @ self._variances
-        filtered = idct(modes * self.gains(weights), norm="ortho")
+    def precision(self, spectra: Spectra) -> np.ndarray:
+        """(series, bands): one over the spectrum of activity and noise together."""
+        return spectra.weights @ self._precision / spectra.noise_power
+
+    def plain_precision(self, power: np.ndarray) -> np.ndarray:
+        """The same, if these squared modes are taken for AR(1) noise of a usual coefficient."""
+        return np.outer(self.freedom / (power @ (self._summing @ self._plain)), self._plain)
+
+    def posterior(
+        self, modes: np.ndarray, noise: np.ndarray | None = None, activity: np.ndarray | float = 0.5
+    ) -> GaussianPosterior:
+        """Filter (series, modes), given priors as for `weigh`."""
+        spectra = self.weigh(self.misfit(modes * modes), noise, activity)
+        powers = spectra.misfit * spectra.weights @ self._powers
+        filtered = idct(modes * self.at_modes(spectra.weights @ self._gain), norm="ortho")
+        precision = self.at_modes(self.precision(spectra))
         return GaussianPosterior(
             activity=correlate(filtered, self._mean_hrf, self._lead),
-            variance=variances[:, :1],
-            noise_power=variances[:, 1:],
-            autocorrelation=weights @ self._autocorrelation,
-            precision=self.precisions(weights),
+            variance=powers[:, :1],
+            response_power=powers[:, 1:],
+            noise_power=spectra.noise_power,
+            autocorrelation=self.autocorrelation(spectra),
+            precision=precision,
+            misfit=spectra.misfit,
         )
 
     def response_power(self, n_scans_on: int = 1) -> np.ndarray:

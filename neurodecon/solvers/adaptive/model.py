@@ -7,37 +7,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import idct
 
-from neurodecon.errors import InputError
 from neurodecon.options.deconvolution import SparseOptions
-from neurodecon.options.types import options_of
+from neurodecon.options.types import defaults_of
 from neurodecon.solvers.adaptive.gaussian import GaussianModel
-from neurodecon.solvers.adaptive.sampling.prior import Prior, build_prior, nuisance_roots
-
-_RATE = options_of(SparseOptions)["false_positive_rate"]
+from neurodecon.solvers.adaptive.sampling.prior import EventPrior, build_prior
 
 
 @dataclass(frozen=True)
 class AdaptiveSettings:
-    false_positive_rate: float = _RATE.default
+    false_positive_rate: float = defaults_of(SparseOptions)["false_positive_rate"]
     positive: bool = False
     debias: bool = False
     seed: int = 0
-
-    def check(self) -> None:
-        try:
-            _RATE.convert(self.false_positive_rate)
-        except InputError as error:
-            raise InputError(
-                f"false_positive_rate must lie between the ends of its calibration: {error}"
-            ) from None
 
 
 class Model(NamedTuple):
     tr: float
     nuisance: np.ndarray  # (scans, k), orthonormal
     gaussian: GaussianModel
-    prior: Prior
-    roots: np.ndarray  # see `nuisance_roots`
+    events: EventPrior
 
     def cleared(self, series: np.ndarray) -> np.ndarray:
         """(series, scans) without their nuisance."""
@@ -69,6 +57,5 @@ def build_model(hrf: np.ndarray, tr: float, nuisance: np.ndarray) -> Model:
 @lru_cache(maxsize=16)
 def _cached_model(samples: tuple[float, ...], tr: float, n_scans: int, basis: bytes) -> Model:
     hrf, nuisance = np.array(samples), np.frombuffer(basis).reshape(n_scans, -1)
-    prior = build_prior(hrf, n_scans, tr)
-    roots = nuisance_roots(prior.backgrounds, nuisance)
-    return Model(tr, nuisance, GaussianModel(hrf, tr, nuisance), prior, roots)
+    gaussian = GaussianModel(hrf, tr, nuisance)
+    return Model(tr, nuisance, gaussian, build_prior(gaussian, tr))

@@ -10,30 +10,26 @@ from scipy.special import ndtr, softmax
 
 from neurodecon.memory import turned
 from neurodecon.parallel import blocks
-from neurodecon.solvers.adaptive.blending import SAMPLED, Shared, blend_windows, surer
+from neurodecon.solvers.adaptive.blending import Shared, blend_windows
 from neurodecon.solvers.adaptive.chains import (
     ALONE,
     REMAINDER,
     Estimate,
-    event_reach,
     has_rare_falls,
-    pool,
     sample_events,
-    skewness,
 )
-from neurodecon.solvers.adaptive.components import TINY
 from neurodecon.solvers.adaptive.courses import Courses, Members, chance_of_own_activity
-from neurodecon.solvers.adaptive.gaussian import DELAY_SPREAD, correlate
+from neurodecon.solvers.adaptive.gaussian import TINY, correlate
 from neurodecon.solvers.adaptive.levels import two_levels
-from neurodecon.solvers.adaptive.model import AdaptiveSettings, Model
+from neurodecon.solvers.adaptive.model import Model
+from neurodecon.solvers.adaptive.peaks import event_reach, likely_events, pool
 from neurodecon.solvers.adaptive.preparation import Prepared
-from neurodecon.solvers.adaptive.sampling.prior import ONGOING_PROBABILITY
-from neurodecon.solvers.adaptive.significance import Run, Tests, run_tests
+from neurodecon.solvers.adaptive.significance import Run, Tests, look_for_events, run_tests, surer
+from neurodecon.solvers.adaptive.spectra import DELAY_SPREAD
 
 _PIECE_VALUES = 160_000  # a piece's arrays then stay in the cache
 # By what share a series' heights may scatter around the shared ones, and how likely that is.
 _HEIGHT_SPREADS, _SPREAD_PROBABILITIES = np.array([0, 0.5, 1.2]), np.array([0.75, 0.2, 0.05])
-_LEAST_HEIGHT = 0.4  # as a share of the shared one, below which a series does not show an event
 _EXCEPTIONS = 0.02  # the share of series whose spectrum is unlike their neighbours'
 
 
@@ -56,13 +52,13 @@ def fit_own_heights(model: Model, modes: np.ndarray, shared: Shared) -> Shared:
     The heights scatter around the shared ones by a share that the series itself shows. Responses to
     different events are taken not to overlap.
     """
-    is_event = shared.sampled != 0
+    is_event = shared.events != 0
     is_brief = is_event & (pool(is_event, 1) == 1)
     gaussian, rows = model.gaussian, np.flatnonzero(is_brief.any(axis=1))
     which, scans = np.nonzero(is_brief[rows])
-    at, heights = (rows[which], scans), shared.sampled[rows[which], scans]
+    at, heights = (rows[which], scans), shared.events[rows[which], scans]
     left = modes[rows] - model.response(shared.smooth[rows] + shared.sharp[rows])
-    precision = 1 / (shared.noise[rows] @ gaussian.noises.astype(np.float32))
+    precision = 1 / (shared.noise[rows] @ gaussian.noises)
     precision *= gaussian.freedom / (np.vecdot(left * left, precision) + TINY)[:, None]
     energy = (precision @ gaussian.response_power())[which]
     missing = gaussian.matched_filter(left, precision)[which, scans] / energy
@@ -80,7 +76,7 @@ def fit_own_heights(model: Model, modes: np.ndarray, shared: Shared) -> Shared:
     own = heights + believed * (least_squares - heights)
     sharp[at] += believed * missing
     # A series need not take part in every event of its course.
-    events[at] = own * (own / heights > _LEAST_HEIGHT) * (events[at] != 0)
+    events[at] = own * (own * heights > 0)
     return shared._replace(sharp=sharp, events=events)
 
 
@@ -88,29 +84,27 @@ def deconvolve_remainder(
     model: Model, modes: np.ndarray, echo_noise: np.ndarray, shared: Shared | None, run: Run
 ) -> tuple[Estimate, Tests]:
     """Filter, sample and test what the courses leave of each series, or all of a series alone."""
-    gaussian, log_prior, effort = model.gaussian, model.gaussian.usual_prior, ALONE
+    gaussian, effort = model.gaussian, ALONE
+    priors: tuple[np.ndarray, ...] = ()
     if shared is not None:
         smooth = model.response(shared.smooth)
         modes, effort = modes - smooth - model.response(shared.sharp), REMAINDER
         ratio = np.vecdot(smooth, smooth) / (np.vecdot(modes, modes) + TINY)
-        noise = shared.noise + _EXCEPTIONS * gaussian.noise_prior
-        log_prior = gaussian.log_prior(noise, chance_of_own_activity(ratio))
+        priors = shared.noise + _EXCEPTIONS * gaussian.noise_prior, chance_of_own_activity(ratio)
     if echo_noise.size:  # the echoes measure the noise, so no prior need stand in
-        noise = gaussian.noise_probabilities(gaussian.expected_power(echo_noise), 1)
-        log_prior = gaussian.log_prior(noise, ONGOING_PROBABILITY)
-    wiener = gaussian.posterior(modes, log_prior)
-    skew = skewness(model, modes, wiener.precision)
+        priors = (gaussian.noise_probabilities(gaussian.expected_power(echo_noise), 1),)
+    wiener = gaussian.posterior(modes, *priors)
+    brief = look_for_events(model, modes, wiener)
     effort = effort.within_budget(run.n_series, modes.shape[1])
     return (
-        sample_events(model, modes, wiener, skew, run.settings, effort),
-        run_tests(model, modes, wiener, skew, run, run.series_correction),
+        sample_events(model, modes, wiener, brief.skew, run.settings, effort),
+        run_tests(model, modes, wiener, brief, run, run.series_correction),
     )
 
 
-def _join(own: Estimate, tests: Tests, shared: Shared | None, rate: float) -> Shared:
+def _join(own: Estimate, tests: Tests, shared: Shared | None, rate: float, tr: float) -> Shared:
     """The sum of both parts of each series."""
-    has_passed = tests.p <= rate
-    events = own.events * (has_passed & (own.sampler_share > SAMPLED))
+    events = likely_events(own.chance * (tests.p <= rate), own.unshrunk, tr)
     if shared is None:
         return Shared(
             smooth=own.smooth,
@@ -119,9 +113,8 @@ def _join(own: Estimate, tests: Tests, shared: Shared | None, rate: float) -> Sh
             smooth_variance=own.smooth_variance,
             sparsity=own.sparsity,
             noise=np.empty(0),
-            sampled=own.events,
             events=events,
-            has_passed=has_passed,
+            p=tests.p,
             significance=tests.significance,
         )
     return shared._replace(
@@ -130,16 +123,15 @@ def _join(own: Estimate, tests: Tests, shared: Shared | None, rate: float) -> Sh
         variance=shared.variance + own.variance,
         smooth_variance=shared.smooth_variance + own.smooth_variance,
         sparsity=np.maximum(shared.sparsity, own.sparsity),
-        events=shared.events + events,
-        has_passed=shared.has_passed | has_passed,
+        events=shared.events * (shared.p <= rate) + events,
+        p=np.minimum(shared.p, tests.p),
         significance=surer(shared.significance, tests.significance),
     )
 
 
-def set_rest_to_zero(
-    model: Model, whole: Shared, settings: AdaptiveSettings
-) -> tuple[np.ndarray, np.ndarray]:
+def set_rest_to_zero(model: Model, whole: Shared, run: Run) -> tuple[np.ndarray, np.ndarray]:
     """The activity and the events, with the smooth part read as two levels: at rest, or on."""
+    settings = run.settings
     is_falling = has_rare_falls(whole.smooth + whole.sharp) & (not settings.positive)
     sign = np.where(is_falling, np.float32(-1), np.float32(1))
     levels = two_levels(sign * whole.smooth, whole.smooth_variance, model.tr, model.gaussian.lost)
@@ -148,8 +140,8 @@ def set_rest_to_zero(
     sharp, smooth = (np.vecdot(part, part)[:, None] for part in (whole.sharp, whole.smooth))
     sharp_share = sharp / (sharp + smooth + TINY)
     activity = whole.sharp + dense + sharp_share * (whole.smooth - dense)
-    stretches = sign * levels.events(model.prior.marks.n_onsets)
-    stretches *= whole.has_passed & (sharp_share < 0.5)
+    stretches = sign * levels.events(model.events.n_onsets)
+    stretches *= (whole.p <= run.rate_per_kind) & (sharp_share < 0.5)
     return activity, np.where(whole.events != 0, whole.events, stretches)
 
 
@@ -165,7 +157,7 @@ def expected_error(model: Model, activity: np.ndarray, whole: Shared) -> np.ndar
         squares + sharp * (chances.sum() * sharp - 2 * displaced), 0
     )
     # The last scans' responses fall after the run, so they may be anything that the run shows.
-    unseen = slice(model.prior.marks.n_onsets, None)
+    unseen = slice(model.events.n_onsets, None)
     variance[:, unseen] += (activity**2 + variance).mean(axis=1, keepdims=True)
     return np.sqrt(variance)
 
@@ -177,8 +169,8 @@ def _solve(
     if shared is not None:
         shared = fit_own_heights(model, modes, shared)
     own, tests = deconvolve_remainder(model, modes, echo_noise, shared, run)
-    whole = _join(own, tests, shared, run.rate_per_kind)
-    activity, events = set_rest_to_zero(model, whole, settings)
+    whole = _join(own, tests, shared, run.rate_per_kind, model.tr)
+    activity, events = set_rest_to_zero(model, whole, run)
     uncertainty = expected_error(model, activity, whole)
     if settings.positive:
         activity, events = np.maximum(activity, 0), np.maximum(events, 0)
@@ -218,7 +210,7 @@ def deconvolve(
         for piece in (rows[part] for part in blocks(rows.size, size)):
             shared = None
             if windows is not None and is_shared[piece[0]]:
-                shared = blend_windows(*windows, series[piece], run)
+                shared = blend_windows(*windows, series[piece], model.tr)
             pieces.append(_solve(model, modes[piece], echo_noise[piece], shared, run))
             order.append(piece)
     restored = np.argsort(np.concatenate(order))

@@ -15,24 +15,31 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.special import log_ndtr, softmax
+from scipy.special import log_ndtr, logsumexp, softmax
 
 from neurodecon.parallel import thread_map
-from neurodecon.solvers.adaptive.chains import event_reach, pool, skewness
-from neurodecon.solvers.adaptive.gaussian import GaussianModel, GaussianPosterior
+from neurodecon.solvers.adaptive.gaussian import TINY, GaussianModel, GaussianPosterior
 from neurodecon.solvers.adaptive.model import AdaptiveSettings, Model
+from neurodecon.solvers.adaptive.peaks import (
+    event_reach,
+    is_peak,
+    pool,
+    rising_skew,
+    skewness,
+    standardised,
+)
 from neurodecon.solvers.adaptive.windows import Windows
 
 _LEAST_SKEW, _LOWEST_SCORE = 1.0, -10.0  # a series with less skew gets that score untried
 _LEAST_PEAK = 2.3  # the z-score from which a peak is kept out of the background's spectrum
 _SECONDS_PER_ONSET = 2.0  # between onsets whose responses can be told apart
-_ODDS_OF_RISES = 9.0  # over falls, as in the sampler's prior
+_ODDS_OF_RISES = 9.0  # over falls
 _BOX_SECONDS = (0.0, 6.0, 16.0)  # the durations at which an event's z-score is taken
 N_WITNESSES = 4  # the further components of a window that show which noise its series share
-_N_SIMULATIONS = 14  # of about 200 series each
+_N_SIMULATIONS = 20  # of 160 series each
 _TAIL = 0.01  # beyond this share of the simulated scores, p falls as a likelihood ratio's does
 # How the error rate is split: between the two scores, and between courses and single series.
-_SHARE_OF_BRIEF, _SHARE_OF_COURSES = 0.75, 0.75
+_SHARE_OF_BRIEF, _SHARE_OF_COURSES = 2 / 3, 0.75
 # Unfiltered series hold at least a few hundredths of their mean power at the highest frequencies.
 _LEAST_FAST_POWER = 0.003
 _CALIBRATED: WeakKeyDictionary[GaussianModel, list["NullScores"]] = WeakKeyDictionary()
@@ -45,77 +52,62 @@ def lacks_fast_noise(data: np.ndarray) -> bool:
     return bool(np.mean(fast < _LEAST_FAST_POWER * power.mean(axis=0)) > 0.5)
 
 
-def _rms(values: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.vecdot(values, values) / values.shape[1] + np.float32(1e-30))[:, None]
+class Brief(NamedTuple):
+    """How far brief events stand out in each series."""
+
+    skew: np.ndarray
+    match: np.ndarray  # (series, scans): the standardised matched filter
 
 
-def _peaks(z: np.ndarray, reach: int) -> np.ndarray:
-    """The values that are positive and the greatest within so many scans, and 0 elsewhere."""
-    is_peak = z > 0
-    for lag in range(1, reach + 1):
-        is_peak[:, lag:] &= z[:, lag:] > z[:, :-lag]
-        is_peak[:, :-lag] &= z[:, :-lag] >= z[:, lag:]
-    return z * is_peak
-
-
-def _without_peaks(
-    model: Model, modes: np.ndarray, precision: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The series less the responses at their matched filter's high peaks, and how many those are.
-
-    Events would otherwise raise the very spectrum that they are measured against.
-    """
-    match = model.gaussian.matched_filter(modes, precision)
-    peaks = _peaks(match / _rms(match), event_reach(model.tr))
-    peaks *= peaks > _LEAST_PEAK
-    response = model.response(peaks)
-    weighted = response * precision
-    height = np.vecdot(modes, weighted) / np.maximum(np.vecdot(response, weighted), 1e-20)
-    return modes - height[:, None] * response, np.count_nonzero(peaks, axis=1)
-
-
-def _fit_spectrum(model: Model, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The probabilities of the Gaussian hypotheses, and the log evidence of them all."""
-    return model.gaussian.weigh(model.gaussian.misfit(modes * modes), model.gaussian.usual_prior)
-
-
-def _signs(skew: np.ndarray) -> np.ndarray:
-    return np.where(skew < 0, np.float32(-1), np.float32(1))[:, None]
+def look_for_events(model: Model, modes: np.ndarray, wiener: GaussianPosterior) -> Brief:
+    match = standardised(model.gaussian.matched_filter(modes, wiener.precision))
+    return Brief(skewness(match, model.tr), match)
 
 
 def score_brief_events(
-    model: Model, modes: np.ndarray, precision: np.ndarray, skew: np.ndarray
-) -> np.ndarray:
-    """The log likelihood ratio of a few events over none, less a price for choosing their times."""
-    scores, rows = (
-        np.full(len(modes), _LOWEST_SCORE),
-        np.flatnonzero(np.maximum(skew, -skew - 1) > _LEAST_SKEW),
-    )
-    signed = modes[rows] * _signs(skew[rows])
-    background, counts = _without_peaks(model, signed, precision[rows])
-    ratio = _fit_spectrum(model, background)[1] - _fit_spectrum(model, signed)[1]
-    counts = np.maximum(counts, 1)
+    model: Model, modes: np.ndarray, wiener: GaussianPosterior, brief: Brief
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log likelihood ratio of a few events over none, less a price for choosing their times.
+
+    The events lie at the matched filter's high peaks. Also returns the precision, in bands, of the
+    background without them, as they would raise the very spectrum that they are measured against.
+    """
+    gaussian, (sign, skew) = model.gaussian, rising_skew(brief.skew)
+    rows = np.flatnonzero(skew > _LEAST_SKEW)
+    match = sign[rows] * brief.match[rows]
+    peaks = match * (is_peak(match, event_reach(model.tr)) & (match > _LEAST_PEAK))
+    response = model.response(peaks)
+    weighted = response * wiener.precision[rows]
+    height = np.vecdot(modes[rows], weighted) / (np.vecdot(response, weighted) + TINY)
+    background = gaussian.fit_spectra(np.square(modes[rows] - height[:, None] * response))
+
+    counts = np.maximum(np.count_nonzero(peaks, axis=1), 1)
     price = counts * (1 + np.log(modes.shape[1] * model.tr / _SECONDS_PER_ONSET / counts))
-    price += np.log(_ODDS_OF_RISES) * (skew[rows] < 0)
-    scores[rows] = np.maximum(ratio - price, _LOWEST_SCORE)
-    return scores
+    price += np.log(_ODDS_OF_RISES) * (sign[rows, 0] < 0)
+    ratio = background.evidence - gaussian.weigh(wiener.misfit[rows]).evidence
+    scores, precision = (
+        np.full(len(modes), _LOWEST_SCORE),
+        np.zeros((len(modes), gaussian.n_bands), "f4"),
+    )
+    scores[rows], precision[rows] = (
+        np.maximum(ratio - price, _LOWEST_SCORE),
+        gaussian.precision(background),
+    )
+    return scores, precision
 
 
 def score_ongoing_activity(
-    model: Model, modes: np.ndarray, noise: np.ndarray | None = None
+    gaussian: GaussianModel, misfit: np.ndarray, noise: np.ndarray | None = None
 ) -> np.ndarray:
     """The log Bayes factor of activity, given the probability of each noise of the family.
 
     If nothing else shows those, the noises that fit the series itself get half, which is cautious.
     """
-    gaussian = model.gaussian
-    misfit = gaussian.misfit(modes * modes)
     likelihood = gaussian.noise_log_likelihood(misfit)
     if noise is None:
         noise = (softmax(likelihood, axis=1) + 1 / likelihood.shape[1]) / 2
-    top = likelihood.max(axis=1)
-    without = top + np.log(np.vecdot(np.exp(likelihood - top[:, None]), noise) + 1e-300)
-    return gaussian.weigh(misfit, gaussian.log_prior(noise, 1))[1] - without
+    without = logsumexp(likelihood + np.log(noise), axis=1)
+    return gaussian.weigh(misfit, noise, activity=1.0).evidence - without
 
 
 class NullScores(NamedTuple):
@@ -179,15 +171,15 @@ def _score_noise(model: Model, seed: int) -> tuple[np.ndarray, np.ndarray]:
     spreads = np.sqrt(np.tile(gaussian.noises, (N_WITNESSES + 1, 1)), dtype=np.float32)
     noise = spreads * np.random.default_rng(seed).standard_normal(spreads.shape, np.float32)
     modes = gaussian.transform(model.to_scans(noise))
-    precision = gaussian.posterior(modes, gaussian.usual_prior).precision
+    wiener = gaussian.posterior(modes)
     # The other series of the same spectrum show each one's noise.
     power = (modes * modes).reshape(N_WITNESSES + 1, -1, modes.shape[1])
     witnessed = gaussian.noise_probabilities(
         (power.sum(axis=0) - power).reshape(modes.shape), N_WITNESSES
     )
     return (
-        score_brief_events(model, modes, precision, skewness(model, modes, precision)),
-        score_ongoing_activity(model, modes, witnessed),
+        score_brief_events(model, modes, wiener, look_for_events(model, modes, wiener))[0],
+        score_ongoing_activity(gaussian, wiener.misfit, witnessed),
     )
 
 
@@ -204,45 +196,27 @@ def plan_tests(
     return Run(settings, windows.order.size, n_courses, *_CALIBRATED[model.gaussian])
 
 
-def _box_widths(tr: float) -> list[int]:
-    """For each duration, the scans that a box reaches to either side."""
-    return sorted({round(seconds / tr / 2) for seconds in _BOX_SECONDS})
-
-
-def _most_extreme(z: list[np.ndarray]) -> np.ndarray:
-    highest, lowest = np.max(z, axis=0), np.min(z, axis=0)
-    return np.where(highest >= -lowest, highest, lowest)
-
-
-def _z_against_noise(model: Model, modes: np.ndarray) -> np.ndarray:
+def _z_scores(model: Model, modes: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """At each scan, the most extreme z-score of the boxes around it, under this precision."""
     gaussian = model.gaussian
-    misfit = gaussian.misfit(modes * modes)
-    weights = gaussian.weigh(misfit, gaussian.usual_prior)[0]
-    power = (weights * misfit).sum(axis=1, keepdims=True) / np.float32(gaussian.freedom)
-    noises = weights.reshape(-1, *gaussian.shape).sum(axis=1)
-    precision = 1 / (power * (noises @ gaussian.noises.astype(np.float32)))
-    match, z = gaussian.matched_filter(modes, precision), []
-    for reach in _box_widths(model.tr):
+    match = gaussian.matched_filter(modes, precision)
+    z = np.zeros_like(match)
+    for reach in {round(seconds / model.tr / 2) for seconds in _BOX_SECONDS}:
         variance = precision @ gaussian.response_power(2 * reach + 1)
-        z.append(pool(match, reach) / np.sqrt(variance + np.float32(1e-30))[:, None])
-    return _most_extreme(z)
+        of_box = pool(match, reach) / np.sqrt(variance + TINY)[:, None]
+        z = surer(z, of_box)
+    return z
 
 
-def _z_against_run(
-    model: Model, modes: np.ndarray, precision: np.ndarray, skew: np.ndarray
-) -> np.ndarray:
-    gaussian, signed = model.gaussian, modes * _signs(skew)
-    background = _without_peaks(model, signed, precision)[0]
-    precision = gaussian.precisions(_fit_spectrum(model, background)[0])
-    match, background = (gaussian.matched_filter(x, precision) for x in (signed, background))
-    z = [pool(match, reach) / _rms(pool(background, reach)) for reach in _box_widths(model.tr)]
-    return _most_extreme(z) * _signs(skew)
+def surer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of two signed scores, the one further from 0."""
+    return np.where(np.abs(second) > np.abs(first), second, first)
 
 
 def _at_scans(z: np.ndarray, of_series: np.ndarray, log_tests: np.ndarray | float) -> np.ndarray:
     """The signed significance of z-scores among so many, and at most that of their series."""
     significance = np.zeros_like(z)
-    is_high = np.abs(z) > 2
+    is_high = np.abs(z) > 2.5
     significance[is_high] = -log_ndtr(-np.abs(z[is_high]))
     return np.clip(significance - log_tests, 0, of_series[:, None]) * np.sign(z)
 
@@ -258,7 +232,7 @@ def run_tests(
     model: Model,
     modes: np.ndarray,
     wiener: GaussianPosterior,
-    skew: np.ndarray,
+    found: Brief,
     run: Run,
     correction: float,
     noise: np.ndarray | None = None,
@@ -267,21 +241,25 @@ def run_tests(
 
     `noise` is as for `score_ongoing_activity`.
     """
-    brief = run.null_brief.judge(score_brief_events(model, modes, wiener.precision, skew))
-    ongoing = run.null_ongoing.judge(score_ongoing_activity(model, modes, noise))
+    gaussian = model.gaussian
+    scores, background = score_brief_events(model, modes, wiener, found)
+    brief = run.null_brief.judge(scores)
+    ongoing = run.null_ongoing.judge(score_ongoing_activity(gaussian, wiener.misfit, noise))
     either = np.maximum(brief + np.log(_SHARE_OF_BRIEF), ongoing + np.log(1 - _SHARE_OF_BRIEF))
     either = np.maximum(either, 0)
     significance = np.zeros((len(modes), 2, modes.shape[1]), np.float32)
     in_run, in_series = np.log(correction), np.log(len(_BOX_SECONDS) * modes.shape[1])
 
     rows = np.flatnonzero(either > in_run)
-    z, has_events = _z_against_noise(model, modes[rows]), (brief[rows] > in_run)[:, None]
+    spectra = gaussian.weigh(wiener.misfit[rows])
+    spectrum = spectra.noise_power * (gaussian.noise_weights(spectra) @ gaussian.noises)
+    z, has_events = _z_scores(model, modes[rows], 1 / spectrum), (brief[rows] > in_run)[:, None]
     z *= (z > 0) | has_events  # a low stretch of sustained activity is a pause, and no fall
     # Ongoing activity points to no time, so each of its events must stand out in the whole run.
     log_tests = in_series + np.where(has_events, 0, in_run)
     significance[rows, 0] = _at_scans(z, either[rows] - in_run, log_tests)
 
     rows = np.flatnonzero(brief > in_run)
-    z = _z_against_run(model, modes[rows], wiener.precision[rows], skew[rows])
+    z = _z_scores(model, modes[rows], gaussian.at_modes(background[rows]))
     significance[rows, 1] = _at_scans(z, brief[rows] - in_run, in_series)
     return Tests(np.exp(-either, dtype=np.float32)[:, None], significance)

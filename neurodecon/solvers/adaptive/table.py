@@ -8,6 +8,7 @@ from scipy.sparse import coo_array, csr_array
 from scipy.spatial import KDTree
 
 from neurodecon.memory import turned
+from neurodecon.solvers.adaptive.gaussian import TINY
 from neurodecon.solvers.kernels.compiled import bare_kernel
 
 _N_NEAREST = 6
@@ -156,44 +157,6 @@ def _seed_order(found: Stretches, strength: np.ndarray) -> np.ndarray:
     return np.argsort(ranks.astype(np.min_scalar_type(ranks.max(initial=0)))[times], kind="stable")
 
 
-@bare_kernel
-def _describe_rows(
-    members: Stretches,
-    strength: np.ndarray,
-    by_row: np.ndarray,
-    firsts: np.ndarray,
-    profile: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Each row's first scan, length, size and peak. `profile` is room for a zero per scan.
-
-    A row lasts while the series in which it is strong and significant are at half their most.
-    """
-    for row in range(firsts.size - 1):
-        first, last, size, series, peak, greatest = profile.size, 0, 0, -1, 0, -1.0
-        for member in range(firsts[row], firsts[row + 1]):
-            index = by_row[member]
-            start, length = members.start[index], members.length[index]
-            size, series = size + (members.series[index] != series), members.series[index]
-            if strength[index] * length >= greatest:
-                peak, greatest = series, strength[index] * length
-            weight = np.sqrt(strength[index]) * max(members.significance[index], 0.1)
-            for scan in range(start, start + length):
-                profile[scan] += weight
-            first, last = min(first, start), max(last, start + length - 1)
-        top = first
-        for scan in range(first, last + 1):
-            top = scan if profile[scan] > profile[top] else top
-        start = stop = top
-        while start > first and profile[start - 1] >= profile[top] / 2:
-            start -= 1
-        while stop < last and profile[stop + 1] >= profile[top] / 2:
-            stop += 1
-        out[0, row], out[1, row], out[2, row], out[3, row] = start, stop + 1 - start, size, peak
-        for scan in range(first, last + 1):
-            profile[scan] = 0
-
-
 def _group(found: Stretches, coordinates: np.ndarray, strength: np.ndarray) -> np.ndarray:
     graph, firsts = (
         _neighbours(coordinates),
@@ -205,14 +168,26 @@ def _group(found: Stretches, coordinates: np.ndarray, strength: np.ndarray) -> n
     return groups
 
 
-def _describe(
-    members: Stretches, strength: np.ndarray, groups: np.ndarray, n_rows: int, n_scans: int
-) -> np.ndarray:
-    # Sorts the members by row, and leaves those of a row in the order of their series.
-    entries = np.ones(groups.size, bool), (groups, np.arange(groups.size, dtype=np.int32))
-    rows, described = csr_array(entries, (n_rows, groups.size)), np.empty((4, n_rows), np.int32)
-    _describe_rows(members, strength, rows.indices, rows.indptr, np.zeros(n_scans), described)
-    return described
+def _describe(members: Stretches, strength: np.ndarray, groups: np.ndarray) -> list[np.ndarray]:
+    """Each row's first scan, length, size and peak.
+
+    Its ends are the mean ends of its members, among which the strong and significant count most.
+    """
+    weight = np.sqrt(strength) * np.maximum(members.significance, 0.1) + TINY
+    total = np.bincount(groups, weight)
+    start, stop = (
+        np.rint(np.bincount(groups, weight * ends) / total).astype(np.int32)
+        for ends in (members.start, members.start + members.length)
+    )
+    # Repeated entries become one, so each row is left with one for each of its series.
+    entries = strength * members.length + TINY, (groups, members.series)
+    held = csr_array(entries, (total.size, members.series.max(initial=0) + 1))
+    size = np.diff(held.indptr)
+    greatest = np.maximum.reduceat(held.data, held.indptr[:-1])
+    peak = np.maximum.reduceat(
+        held.indices * (held.data == np.repeat(greatest, size)), held.indptr[:-1]
+    )
+    return [start, np.maximum(stop - start, 1), size, peak]
 
 
 def _least_p(significance: np.ndarray, groups: np.ndarray, n_groups: int) -> np.ndarray:
@@ -221,9 +196,7 @@ def _least_p(significance: np.ndarray, groups: np.ndarray, n_groups: int) -> np.
     return np.exp(-greatest, dtype=float)
 
 
-def tabulate(
-    found: Stretches, coordinates: np.ndarray, noise: np.ndarray, n_scans: int
-) -> EventTable:
+def tabulate(found: Stretches, coordinates: np.ndarray, noise: np.ndarray) -> EventTable:
     """Per series, `coordinates` give its place or NaN, and `noise` its standard deviation."""
     n_series, n_with_events = len(coordinates), int(np.count_nonzero(np.bincount(found.series)))
     strength = np.square(found.amplitude / np.maximum(noise[found.series], 1e-15))
@@ -239,7 +212,7 @@ def tabulate(
     strength, counts = strength[is_listed], counts[listed]
     p, p_ongoing = p[listed], p_ongoing[listed]
     groups = (np.cumsum(listed, dtype=np.int32) - 1)[groups[is_listed]]
-    start, length, size, peak = _describe(found, strength, groups, p.size, n_scans)
+    start, length, size, peak = _describe(found, strength, groups)
     amplitude = np.bincount(groups, found.amplitude) / counts
     order = np.lexsort((-size, start))
     columns = [values[order] for values in (start, length, amplitude, size, peak, p, p_ongoing)]

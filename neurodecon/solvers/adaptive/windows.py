@@ -15,9 +15,11 @@ from scipy.spatial import KDTree
 # A window has this radius, unless it would then hold fewer or more series than these. It never
 # reaches further than the width of a cortical area.
 _USUAL_RADIUS_MM, _SERIES_IN_A_WINDOW, _LARGEST_RADIUS_MM = 12.0, (500, 1500), 25.0
-_SPACING = 0.86  # between the centres, in radii; a series then lies in about six windows
+_SPACING = (
+    1.25  # the edge of the lattice's cubes, in radii; a series then lies in about four windows
+)
 _SMALLEST_WINDOW = 0.18  # as a share of a typical window's total taper; smaller ones fade out
-_WINDOWS_ALONG_A_GROUP = 3
+_CUBES_ALONG_A_GROUP = 2
 _N_NEAR = 22  # a ball of so many reaches the corners of a voxel
 _COURSES_IN_A_WINDOW, _COURSES_IN_A_TABLE = 6, 12
 FEWEST_SERIES = 4  # for each time course that a window gives
@@ -36,9 +38,9 @@ class Group(NamedTuple):
 
 
 def _taper(points: np.ndarray, tree: KDTree, radius: float) -> csr_array:
-    """(points, series): a raised cosine of their distance, which ends at the radius."""
+    """(points, series): a cosine of their distance, which ends at the radius."""
     pairs = KDTree(points).sparse_distance_matrix(tree, 0.999 * radius, output_type="ndarray")
-    weights = np.cos(np.pi / 2 * pairs["v"] / radius).astype(np.float32) ** 2
+    weights = np.cos(np.pi / 2 * pairs["v"] / radius).astype(np.float32)
     places = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32)
     return csr_array((weights, places), (len(points), tree.n))
 
@@ -100,20 +102,21 @@ class Windows:
                 radius = min(_USUAL_RADIUS_MM, _ball_radius(tree, _SERIES_IN_A_WINDOW[1]))
             radius = min(radius, _LARGEST_RADIUS_MM)
         self.radius, near_radius = radius, min(_ball_radius(tree, _N_NEAR), radius)
-        cells = np.round(tree.data / (_SPACING * radius))
+        cells = np.floor(tree.data / (_SPACING * radius) + 0.25)
         # Series of one group lie together, so that a chunk of series needs few groups.
-        by_group = np.lexsort((cells // _WINDOWS_ALONG_A_GROUP).T)
+        by_group = np.lexsort((cells // _CUBES_ALONG_A_GROUP).T)
         self.order = np.r_[placed[by_place[by_group]], np.delete(self.order, placed)]
         tree = KDTree(tree.data[by_group])
-        self.near = _taper(tree.data, tree, near_radius)
+        self.near = _taper(tree.data, tree, near_radius).power(2)
 
         steps = np.array(list(product((-1, 0, 1), repeat=cells.shape[1])))
         cells = np.unique(np.concatenate(np.unique(cells, axis=0) + steps[:, None]), axis=0)
+        cells = np.concatenate([cells, cells + 0.5])
         taper = _taper(cells * _SPACING * radius, tree, radius)
-        total = taper.sum(axis=1)
+        total = taper.power(2).sum(axis=1)
         fade = np.minimum(total / (_SMALLEST_WINDOW * np.average(total, weights=total)) - 1, 1)
         kept = np.flatnonzero((fade > 0) & (np.diff(taper.indptr) >= FEWEST_SERIES))
-        group = np.unique(cells[kept] // _WINDOWS_ALONG_A_GROUP, axis=0, return_inverse=True)[1]
+        group = np.unique(cells[kept] // _CUBES_ALONG_A_GROUP, axis=0, return_inverse=True)[1]
         kept, sizes = kept[np.argsort(group.ravel(), kind="stable")], np.bincount(group.ravel())
         self.groups = [slice(*ends) for ends in pairwise([0, *np.cumsum(sizes).tolist()])]
         self._taper, self._fade = taper[kept], fade[kept]

@@ -181,13 +181,8 @@ def sample_bytes(runs: list[Acquisition]) -> float:
 
 
 def fit_series(context: Context, bold: PooledBold, model: EventModel | BlindModel) -> Fits:
-    sample = bold.columns(sample_of(bold.n_series))
     with single_threaded_blas():
-        if isinstance(model, EventModel):
-            model.learn(sample, context.n_jobs)
-        else:
-            model.learn(sample)
-    del sample
+        model.learn(bold.columns(sample_of(bold.n_series)))
     context.writer.metadata["Shrinkage"] = model.shrinks
     return fit_in_chunks(context, bold, model.fit)
 

@@ -10,8 +10,6 @@ from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.solvers.adaptive import levels
 from neurodecon.solvers.adaptive.gaussian import correlate
 from neurodecon.solvers.adaptive.model import build_model
-from neurodecon.solvers.adaptive.sampling import background
-from neurodecon.solvers.adaptive.sampling.draws import new_pools
 from neurodecon.solvers.kernels import simd_math
 from neurodecon.solvers.signal.nuisance import nuisance_basis
 
@@ -47,12 +45,16 @@ def test_correlation(n_scans, n_taps, centre):
 
 def test_weights_of_the_hypotheses():
     model, rng = MODEL.gaussian, np.random.default_rng(0)
-    misfit = model.misfit(rng.normal(size=(6, N_SCANS)).astype("f4") ** 2 * model.band)
-    priors = model.log_prior(model.noise_prior[None], np.linspace(0.1, 0.9, 6))
+    misfit = model.misfit(rng.normal(size=(6, N_SCANS)).astype("f4") ** 2 * model.response_power())
+    noises, active = rng.dirichlet(np.ones(model.shape[1]), 6), np.linspace(0.1, 0.9, 6)
+    activities = np.c_[
+        1 - active, np.outer(active, np.ones(model.shape[0] - 1) / (model.shape[0] - 1))
+    ]
+    priors = np.log(activities[:, :, None] * noises[:, None]).reshape(6, -1)
     joint = model._volume - model.freedom / 2 * np.log(misfit.astype(float)) + priors
-    weights, evidence = model.weigh(misfit, priors)
-    np.testing.assert_allclose(weights, softmax(joint, axis=1), rtol=1e-3, atol=1e-9)
-    np.testing.assert_allclose(evidence, logsumexp(joint, axis=1), atol=1e-3)
+    found = model.weigh(misfit, noises, active)
+    np.testing.assert_allclose(found.weights, softmax(joint, axis=1), rtol=1e-3, atol=1e-9)
+    np.testing.assert_allclose(found.evidence, logsumexp(joint, axis=1), atol=1e-3)
 
 
 def test_two_levels_are_the_posterior_of_their_prior():
@@ -71,43 +73,3 @@ def test_two_levels_are_the_posterior_of_their_prior():
     activity = on * (height * error + reading * spread) / (error + spread)
     np.testing.assert_allclose(found.on, on.sum(axis=0), atol=1e-4)
     np.testing.assert_allclose(found.activity, activity.sum(axis=0), atol=1e-4)
-
-
-@njit
-def draw_many(state, tables, pools, row, match, residuals):
-    background.fill_misfits(state)
-    for draw in range(len(residuals)):
-        background.refresh_match(state, tables, pools, row, 2.0, 0.6, match)
-        for t in range(state.n_scans):
-            residuals[draw, t] = state.residual[state.margin + t]
-
-
-def test_misfits_and_draws_of_the_nuisance():
-    prior, basis, row = MODEL.prior, MODEL.nuisance, 100
-    tables, pools = prior.backgrounds, new_pools(prior.marks.proposal, prior.marks.kind)
-    state = background.new_background(prior, basis, MODEL.roots, pools)
-    run = slice(state.margin, state.margin + N_SCANS)
-    state.residual[run] = series = np.random.default_rng(0).normal(size=N_SCANS)
-    match, residuals = np.zeros_like(state.residual), np.empty((20_000, N_SCANS))
-    draw_many(state, tables, pools, row, match, residuals)
-
-    def precision(row):
-        taps, corner = np.pad(tables.taps[row], (0, N_SCANS)), tables.corners[row]
-        ends = np.pad(corner, (0, N_SCANS - len(corner)))
-        scans = np.arange(N_SCANS)
-        return taps[np.abs(scans - scans[:, None])] - ends - ends[::-1, ::-1]
-
-    # Mirroring the ends stands in for their exact terms.
-    mirrored = np.r_[series, series[::-1]]
-    products = np.array([mirrored @ np.roll(mirrored, lag) for lag in range(tables.taps.shape[1])])
-    products[0] = products[0] / 2 + background.LEAST_NOISE_POWER * N_SCANS
-    np.testing.assert_allclose(state.misfit[: len(tables.taps)], tables.taps @ products, rtol=1e-4)
-
-    weights = precision(row).astype(float)
-    covariance = np.linalg.inv(basis.T @ weights @ basis)
-    errors = (series - residuals) @ basis - covariance @ basis.T @ weights @ series
-    standard = np.linalg.solve(np.linalg.cholesky(2 * covariance), errors.T)
-    np.testing.assert_allclose(standard.mean(axis=1), 0, atol=0.03)
-    np.testing.assert_allclose(np.cov(standard), np.eye(len(standard)), atol=0.06)
-    expected = np.correlate(np.pad(weights @ residuals[-1], (0, prior.hrf.size - 1)), prior.hrf)
-    np.testing.assert_allclose(match[run], expected, atol=1e-4)

@@ -9,62 +9,45 @@ from scipy.linalg import toeplitz
 
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
-from neurodecon.solvers.adaptive.gaussian import RATIOS, GaussianModel, possible_hrfs
-from neurodecon.solvers.adaptive.sampling import events as steps
-from neurodecon.solvers.adaptive.sampling import prior as priors
-from neurodecon.solvers.adaptive.sampling import tally
-from neurodecon.solvers.adaptive.sampling.background import apply_precision
-from neurodecon.solvers.adaptive.sampling.draws import new_pools
-from neurodecon.solvers.adaptive.sampling.moves import move_events
+from neurodecon.solvers.adaptive.gaussian import GaussianModel
+from neurodecon.solvers.adaptive.model import baseline_only, build_model
+from neurodecon.solvers.adaptive.peaks import likely_events
+from neurodecon.solvers.adaptive.sampling.events import (
+    Chain,
+    Odds,
+    draw_place,
+    fill_odds,
+    redraw_event,
+)
+from neurodecon.solvers.adaptive.sampling.tally import Tally, tally_stretch
+from neurodecon.solvers.adaptive.spectra import ONGOING_SECONDS, RATIOS, ar_spectrum, possible_hrfs
+from neurodecon.solvers.kernels.simd import SINGLES
 from neurodecon.solvers.signal.nuisance import nuisance_basis
 
 TR, N_SCANS = 2.0, 120
 HRF = sample_hrf("spm", TR)
 
 
-def dense_background(row, n_scans=N_SCANS):
-    """A background's covariance, and that of its activity with the series, from the definition."""
-    tables = priors.build_prior(HRF, n_scans, TR).backgrounds
-    rho, white, _ = priors.NOISES[row % len(priors.NOISES)]
-    noise = white * np.eye(n_scans) + (1 - white) * toeplitz(rho ** np.arange(n_scans))
-    response = Design(HRF, n_scans + HRF.size).matrix()[HRF.size :]
-    activity = toeplitz(tables.decay[row] ** np.arange(n_scans + HRF.size))
-    activity *= tables.ratio[row] / (response @ activity @ response.T)[0, 0]
-    return noise + response @ activity @ response.T, (activity @ response.T)[HRF.size :]
-
-
-@njit
-def weigh(taps, corner, lags, series, margin, work, out):
-    apply_precision(taps, corner, lags, series, margin, work, out)
-
-
-# Plain AR(1) is exact. Otherwise the autoregression stands in for the true spectrum.
-@pytest.mark.parametrize(("row", "tolerance"), [(4, 1e-5), (13, 5e-3), (100, 0.02), (230, 0.05)])
-def test_tables_match_dense_algebra(row, tolerance):
-    prior = priors.build_prior(HRF, N_SCANS, TR)
-    tables, margin = prior.backgrounds, prior.marks.margin
-    covariance, _ = dense_background(row)
-    precision = np.linalg.inv(covariance)
-
-    def assert_close(found, expected):
-        assert np.linalg.norm(found - expected) < tolerance * np.linalg.norm(expected)
-
-    series = np.random.default_rng(0).normal(size=N_SCANS)
-    padded = np.pad(series, margin).astype(np.float32)
-    out, work = np.zeros_like(padded), np.zeros_like(padded)
-    lags = tables.n_lags[row]
-    weigh(tables.taps[row], tables.corners[row], lags, padded, margin, work, out)
-    assert_close(out[margin:-margin], precision @ series)
-    assert_close(tables.log_determinant[row], np.linalg.slogdet(covariance)[1])
-
-    response = Design(HRF, N_SCANS).matrix()
-    gram = response.T @ precision @ response
-    assert_close(tables.energy[row, :17], [gram[50:end, 50:end].sum() for end in range(50, 67)])
-    centre = tables.overlap.shape[1] // 2
-    assert_close(np.diff(tables.overlap[row])[centre - 21 : centre + 20], gram[50, 30:71])
-    nuisance = nuisance_basis(N_SCANS, TR, 128, [series, np.eye(N_SCANS)[0]])
-    root = priors.nuisance_roots(tables, nuisance)[row]
-    assert_close(np.linalg.inv(root @ root.T), nuisance.T @ precision @ nuisance)
+@pytest.mark.parametrize("rho", [0.0, 0.6])
+def test_the_samplers_tables_match_dense_algebra(rho):
+    nuisance = nuisance_basis(N_SCANS, TR, 128, [])
+    model, kept = build_model(HRF, TR, nuisance), np.linalg.svd(nuisance)[0][:, nuisance.shape[1] :]
+    response = kept.T @ Design(HRF, N_SCANS).matrix()
+    gram = response.T @ np.linalg.solve(
+        kept.T @ toeplitz(rho ** np.arange(N_SCANS)) @ kept, response
+    )
+    spectrum = ar_spectrum(rho, np.pi * np.arange(N_SCANS) / N_SCANS)
+    precision = model.gaussian.in_bands(model.gaussian.kept / spectrum)[0]
+    overlap, energy = precision @ model.events.overlap, precision @ model.events.energy
+    # The tables are the same at every scan, and stand for the mean over the middle of the run.
+    onsets = range(30, 70)
+    row, expected = (
+        np.diff(overlap)[overlap.size // 2 - 31 :][:60],
+        [gram[t, t - 30 : t + 30] for t in onsets],
+    )
+    np.testing.assert_allclose(row, np.mean(expected, axis=0), atol=0.01 * gram[50, 50])
+    expected = [[gram[t : t + n, t : t + n].sum() for n in range(17)] for t in onsets]
+    np.testing.assert_allclose(energy, np.mean(expected, axis=0), rtol=0.06)
 
 
 def test_gaussian_posterior_matches_the_dense_average():
@@ -80,13 +63,13 @@ def test_gaussian_posterior_matches_the_dense_average():
     ]
     in_run = slice(width - 1 - lead, width - 1 - lead + n_scans)
     activities = [(0, np.zeros((n_scans, n_scans)))]
-    for ratio, seconds in product(RATIOS, priors.ONGOING_SECONDS):
+    for ratio, seconds in product(RATIOS, ONGOING_SECONDS):
         own = toeplitz(np.exp(-TR / seconds) ** np.arange(n_scans + width - 1))
         covariance = sum(c * h @ own @ h.T for c, h in zip(chances, responses, strict=True))
         cross = own[in_run] @ np.tensordot(chances, responses, 1).T
         activities.append((ratio * covariance / covariance[0, 0], ratio * cross / covariance[0, 0]))
     noises = [toeplitz(np.fft.irfft(np.r_[s, s[-1]])[:n_scans]) for s in model.noises]
-    data = np.linalg.cholesky(activities[8][0] + noises[8]) @ rng.normal(size=(n_scans, 5))
+    data = np.linalg.cholesky(activities[5][0] + noises[5]) @ rng.normal(size=(n_scans, 5))
     data = kept.T @ data / data.std(axis=0)
     evidence, means = [], []
     for (signal, cross), noise in product(activities, noises):
@@ -95,71 +78,92 @@ def test_gaussian_posterior_matches_the_dense_average():
         misfit = len(data) * np.log(np.sum(data * solved, axis=0))
         evidence.append(-0.5 * (np.linalg.slogdet(covariance)[1] + misfit))
         means.append(cross @ kept @ solved)
-    evidence = np.array(evidence) + model.usual_prior.T
+    active = np.r_[1, np.full(len(activities) - 1, 1 / (len(activities) - 1))]
+    evidence = np.array(evidence) + np.log(np.outer(active, model.noise_prior)).reshape(-1, 1)
     weights = np.exp(evidence - evidence.max(axis=0))
     expected = np.einsum("rv,rtv->vt", weights / weights.sum(axis=0), means)
 
     modes = model.transform((kept @ data).T.astype(np.float32))
     # The cosine transform mirrors the series, which is least apt within a response of its end.
-    error = model.posterior(modes, model.usual_prior).activity - expected
+    error = model.posterior(modes).activity - expected
     assert error[:, : -HRF.size].std() < 0.1 * expected.std()
     assert error.std() < 0.15 * expected.std()
 
 
 @njit
-def visit(events, odds, marks, pools, rules, energy, sizes, sums, n_sweeps):
-    steps.fill_odds(odds, marks, energy, 1.0, sizes[0], sizes[1])
-    mean, room = np.zeros(marks.n_onsets), np.zeros(32, np.float32)
-    for _ in range(n_sweeps):
-        for sustained in range(2):
-            steps.toggle_events(events, odds, marks, pools, rules, sustained, False, False)
-        steps.list_events(events, marks.n_onsets)
-        move_events(events, odds, marks, pools, rules, room, True, sums, 1 / n_sweeps)
-        for t in range(marks.n_onsets):
-            for scan in range(t, t + marks.duration[int(events.marks[t])]):
-                mean[scan] += events.heights[t] / n_sweeps
+def visit(prior, chain, odds, tally, n_sweeps):
+    """The mean of the draws, by sweeps like the sampler's but under a fixed typical height."""
+    fill_odds(prior, chain, odds, prior.kind.size, 1.0)
+    mean = np.zeros(chain.marks.size)
+    for sweep in range(n_sweeps):
+        for first in range(1 + draw_place(chain) % SINGLES, SINGLES + prior.n_onsets, SINGLES):
+            redraw_event(prior, chain, odds, first, 3 if sweep % 2 else prior.kind.size)
+        for first in range(1 + draw_place(chain) % SINGLES, SINGLES + prior.n_onsets, SINGLES):
+            tally_stretch(prior, chain, odds, first, tally, 0)
+        for t in range(chain.marks.size):
+            if chain.marks[t]:
+                mean[t : t + prior.duration[int(chain.marks[t])]] += chain.heights[t] / n_sweeps
     return mean
 
 
-def test_event_moves_sample_the_enumerated_posterior():
-    prior, row = priors.build_prior(HRF, 11, TR), 3
-    marks, tables = prior.marks, prior.backgrounds
-    n, centre = marks.n_onsets, tables.overlap.shape[1] // 2
-    gram = toeplitz(np.diff(tables.overlap[row].astype(float))[centre - 1 :][:n])
-    match = gram @ np.array([0, 2.2, 0.6, 0, 0, 1.0, 0.9])
-    typical, atypical = np.array([2.5, 3.0]), np.array([3.0, 4.0])
-    log_counts = np.log(priors.RATE_SHAPES[:, None] + np.arange(n + 1))
-
-    total, expected = 1.0, np.zeros(n)
+def enumerated_mean(prior, gram, match, typical):
+    """The posterior mean of the activity, summed over every set of up to three events."""
+    n, total, expected = prior.n_onsets, 1.0, 0.0
     for count in (1, 2, 3):
-        choices = product(np.flatnonzero(marks.proposal), repeat=count)
-        for onsets, chosen in product(combinations(range(n), count), map(np.array, choices)):
-            durations, kinds = marks.duration[chosen], marks.kind[chosen]
-            if (onsets + durations).max() > n:
+        choices = map(np.array, product(range(1, prior.kind.size), repeat=count))
+        for onsets, marks in product(combinations(range(n), count), choices):
+            ends, kinds = onsets + prior.duration[marks], prior.kind[marks]
+            if ends.max() > n:
                 continue
-            boxes = (np.arange(n)[:, None] >= onsets) & (np.arange(n)[:, None] < onsets + durations)
-            mean = np.where(kinds < 2, typical[kinds % 2], 0) / marks.peaks[durations]
-            spread = np.where(
-                kinds < 2, priors.TYPICAL_SPREAD * typical[kinds % 2], atypical[kinds % 2]
-            )
-            spread = spread / marks.peaks[durations]
+            boxes = (np.arange(n)[:, None] >= onsets) & (np.arange(n)[:, None] < ends)
+            mean, spread = typical * prior.centre[marks], typical * prior.spread[marks]
             precision = boxes.T @ gram @ boxes + np.diag(spread**-2)
             pull = boxes.T @ match + mean / spread**2
             heights = np.linalg.solve(precision, pull)
             log_weight = 0.5 * (pull @ heights - np.sum((mean / spread) ** 2))
             log_weight -= 0.5 * np.linalg.slogdet(precision)[1] + np.log(spread).sum()
-            log_weight += marks.log_rate[chosen].sum()
-            log_weight += sum(log_counts[k, np.sum(kinds[:i] == k)] for i, k in enumerate(kinds))
-            total += np.exp(log_weight)
-            expected += np.exp(log_weight) * boxes @ heights
+            earlier = [np.sum(kinds[:i] == kind) for i, kind in enumerate(kinds)]
+            log_weight += np.sum(prior.log_rate[marks] + np.log(prior.shape[kinds] + earlier))
+            total, expected = (
+                total + np.exp(log_weight),
+                expected + np.exp(log_weight) * boxes @ heights,
+            )
+    return expected / total
 
-    (events, odds), sums = steps.new_events(marks, 11), tally.new_tally(11)
-    events.match[marks.margin : marks.margin + n] = match
-    pools = new_pools(marks.proposal, marks.kind)
-    rules = steps.Rules(tables.overlap[row], prior.hrf.size, log_counts.astype("f4"), False)
-    energy, sizes = tables.energy[row], np.array([typical, atypical])
-    found = visit(events, odds, marks, pools, rules, energy, sizes, sums, 100_000)
-    assert expected.max() / total > 0.5
-    # Sharing one offer among the scans moves the mean by up to 0.02, under 1% of the event.
-    np.testing.assert_allclose(found, expected / total, atol=0.03)
-    np.testing.assert_allclose(sums.scans[tally.MEAN, 16 : 16 + n], expected / total, atol=0.03)
+
+@pytest.mark.parametrize("drive", [[0, 2.2, 0.6, 0, 0, 1.0, 0.9], [0, 0, 1.2, 1.2, 1.2, 0, -1.5]])
+def test_the_steps_and_their_tally_give_the_enumerated_posterior(drive):
+    model, n_sweeps = build_model(HRF, TR, baseline_only(11)), 300_000
+    prior, n = model.events._replace(least=0 * model.events.least), model.events.n_onsets
+    overlap, energy = prior.overlap.sum(axis=0), prior.energy.sum(axis=0)
+    gram = toeplitz(np.diff(overlap.astype(float))[overlap.size // 2 - 1 :][:n])
+
+    def zeros(*shape):
+        return np.zeros(shape, np.float32)
+
+    chain = Chain(*zeros(len(Chain._fields), 64))._replace(
+        counts=prior.shape.copy(),
+        log_counts=np.log(prior.shape),
+        typical=zeros(1) + 2.5,
+        state=np.ones(1, np.uint64),
+        overlap=overlap,
+        energy=energy,
+    )
+    run = slice(SINGLES, SINGLES + n)
+    chain.match[run] = gram @ drive
+    tally = Tally(*zeros(len(Tally._fields), 1, 64))
+    drawn = visit(prior, chain, Odds(*zeros(5, prior.kind.size), False), tally, n_sweeps)
+    expected = enumerated_mean(prior, gram, gram @ drive, 2.5)
+    assert expected.max() > 0.3
+    np.testing.assert_allclose(drawn[run], expected, atol=0.015)
+    np.testing.assert_allclose(
+        (tally.brief + tally.sustained)[0, run] / n_sweeps, expected, atol=0.015
+    )
+
+
+def test_an_event_of_unsure_time_is_listed_once_at_its_full_height():
+    chance = np.zeros((1, 30), np.float32)
+    chance[0, 4:7], chance[0, 12], chance[0, 20:24] = (0.2, 0.4, 0.3), 0.45, 0.8
+    events = likely_events(chance, 2 * chance, TR)[0]
+    assert np.flatnonzero(events).tolist() == [5, 20, 21, 22, 23]
+    np.testing.assert_allclose(events[events != 0], 2, rtol=1e-6)

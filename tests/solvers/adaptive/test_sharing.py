@@ -82,12 +82,13 @@ def test_the_components_of_noise_have_its_spectrum():
     tissue = Tissue("none", fwhm_mm=6, **SMALL)
     model = build_model(sample_hrf("spm", 2.0), 2.0, baseline_only(tissue.n_scans))
     windows = Windows(tissue.coordinates, None)
-    prepared = prepare(model, tissue.simulate()[0][:, windows.order], np.ones(1))
-    group = windows.group(slice(0, windows.n_windows))
-    found = Analysis(model, group, prepared.modes[group.series], prepared.echo_noise).components
-    series = model.to_scans(found[:, 0])
-    lagged = np.vecdot(series[:, 1:], series[:, :-1]) / np.vecdot(series, series)
-    assert lagged.mean() == pytest.approx(np.exp(-2.0 / 2.2), abs=0.05)
+    group, lagged = windows.group(slice(0, windows.n_windows)), []
+    for seed in range(6):  # the windows of one run overlap, and so say much the same
+        prepared = prepare(model, tissue.simulate(seed)[0][:, windows.order], np.ones(1))
+        found = Analysis(model, group, prepared.modes[group.series], prepared.echo_noise).components
+        series = model.to_scans(found[:, 0])
+        lagged.append(np.vecdot(series[:, 1:], series[:, :-1]) / np.vecdot(series, series))
+    assert np.mean(lagged) == pytest.approx(np.exp(-2.0 / 2.2), abs=0.04)
 
 
 def test_events_smaller_than_the_noise_are_found_in_unsmoothed_voxels():

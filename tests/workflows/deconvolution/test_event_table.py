@@ -98,7 +98,7 @@ def test_a_pattern_must_recur():
     events = np.zeros((40, 30), np.float32)
     events[[5, 15, 25], :4], events[[10, 30], 10:] = 1, 1
     places = 3.0 * np.arange(30)[:, None] * [1, 0, 0]
-    table = tabulate(find_stretches([(0, events, [10 * events] * 2)]), places, np.ones(30), 40)
+    table = tabulate(find_stretches([(0, events, [10 * events] * 2)]), places, np.ones(30))
     assert table.size.tolist() == [4, 20, 4, 4, 20]
     assert recurring_patterns(table, table.coverage(30)).tolist() == [1, 0, 1, 1, 0]
 
@@ -268,8 +268,8 @@ def test_a_run_cut_short_resumes_to_the_same_bytes(fitted, tmp_path, monkeypatch
     for status in (1, 1, 0):
         run(*command, status=status)
     n_groups = len(Windows(3.0 * np.argwhere(np.ones(SHAPE)), None).groups)
-    # Of the groups and the two chunks, the failed ones run again, and so does the first group.
-    assert (calls.count("analyse_group"), calls.count("fit_chunk")) == (n_groups + 3, 2 + 1)
+    # Of the groups and the two chunks, the failed ones run again, and no other.
+    assert (calls.count("analyse_group"), calls.count("fit_chunk")) == (n_groups + 1, 2 + 1)
     for name in ("Activity_bold.nii.gz", "EventLabels_bold.nii.gz", "_events.tsv"):
         found, expected = (only(folder, f"*sparse{name}") for folder in (tmp_path, fitted[0]))
         assert found.read_bytes() == expected.read_bytes()

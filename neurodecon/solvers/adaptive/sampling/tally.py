@@ -4,98 +4,109 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurodecon.solvers.adaptive.sampling.draws import LANE
-from neurodecon.solvers.adaptive.sampling.prior import Backgrounds
+from neurodecon.solvers.adaptive.sampling.events import (
+    LANES,
+    NEVER,
+    Chain,
+    Odds,
+    box_overlap,
+    log_odds,
+    room_for_events,
+)
+from neurodecon.solvers.adaptive.sampling.prior import ATYPICAL, SUSTAINED, TYPICAL, EventPrior
 from neurodecon.solvers.kernels.compiled import inline
 from neurodecon.solvers.kernels.simd import (
     SINGLES,
     at,
+    greater_bits,
     largest,
     load,
+    lowest_bit,
+    magnitude,
     put,
     store,
     total,
     where_greater,
+    without_lowest_bit,
 )
-from neurodecon.solvers.kernels.simd_math import exp
-
-# Posterior means per scan. BRIEF and SUSTAINED are probabilities, and their _SIZE rows hold
-# probability times least-squares height.
-MEAN, ONGOING, SQUARE, BRIEF, BRIEF_SIZE, SUSTAINED, SUSTAINED_SIZE = range(7)
-# Posterior means per series. A _POWER is the mean square of that part's response.
-NOISE_POWER, BRIEF_POWER, SUSTAINED_POWER, ONGOING_POWER = range(4)
-AUTOCORRELATION, UNRESOLVED, SUPPORT, ROUNDS = range(4, 8)
-_NEGLIGIBLE = -8.0  # in log odds, from the best scan's
+from neurodecon.solvers.kernels.simd_math import exp, log
 
 
 class Tally(NamedTuple):
-    scans: np.ndarray  # (rows, scans), with a vector's margin on both sides
-    totals: np.ndarray
+    """A row per series, and but for the last three a column per scan."""
 
-
-def new_tally(n_scans: int) -> Tally:
-    scans = np.zeros((SUSTAINED_SIZE + 1, n_scans + 2 * SINGLES), np.float32)
-    return Tally(scans, np.zeros(ROUNDS + 1))
-
-
-@inline
-def _add(scans: np.ndarray, row: int, first: int, values: Any) -> None:
-    place = row * scans.shape[1] + SINGLES + first
-    store(scans, place, load(scans, place) + values)
+    chance: np.ndarray  # that a brief event lies at the scan
+    unshrunk: np.ndarray  # that chance times the event's least-squares height
+    brief: np.ndarray  # the activity of brief events
+    sustained_chance: np.ndarray
+    sustained: np.ndarray
+    support: np.ndarray  # the sum over events of -log P(absent | all else)
+    noise_power: np.ndarray  # these two are of the background
+    autocorrelation: np.ndarray
 
 
 @inline
-def tally_brief(
-    tally: Tally,
-    first: int,
-    log_odds: Any,
-    means: Any,
-    spread: float,
-    unshrunk: Any,
-    weight: float,
-    power: float,
+def _add(values: np.ndarray, place: int, added: Any) -> None:
+    store(values, place, load(values, place) + added)
+
+
+@inline
+def _tally_sustained(
+    prior: EventPrior, chain: Chain, odds: Odds, onset: int, tally: Tally, row: int
 ) -> None:
-    """Share a brief event among the vector of scans where it may lie, given all else.
-
-    That has the mean of its draws, and far less of their scatter (Rao and Blackwell).
-    """
-    log_odds = log_odds - largest(log_odds)
-    odds = where_greater(log_odds, _NEGLIGIBLE, exp(log_odds), 0.0)
-    shares = odds * (weight / total(odds))
-    _add(tally.scans, MEAN, first, shares * means)
-    _add(tally.scans, SQUARE, first, shares * (means * means + spread * spread))
-    _add(tally.scans, BRIEF, first, shares)
-    _add(tally.scans, BRIEF_SIZE, first, shares * unshrunk)
-    put(tally.totals, BRIEF_POWER, at(tally.totals, BRIEF_POWER) + power)
-
-
-@inline
-def tally_sustained(
-    tally: Tally,
-    onset: int,
-    duration: int,
-    height: float,
-    unshrunk: float,
-    weight: float,
-    power: float,
-) -> None:
-    """Add an event as it was drawn."""
-    row, column = (SUSTAINED, SUSTAINED_POWER) if duration > 1 else (BRIEF, BRIEF_POWER)
+    mark, height = int(at(chain.marks, onset)), at(chain.heights, onset)
+    duration = at(prior.duration, mark)
+    z = height / at(odds.error, mark)
+    put(tally.support, row, at(tally.support, row) + max(z * z / 2 + at(odds.base, mark), 0))
     for done in range(0, duration, SINGLES):
-        shares = where_greater(float(duration - done), load(LANE, 0), weight, 0.0)
-        _add(tally.scans, MEAN, onset + done, shares * height)
-        _add(tally.scans, SQUARE, onset + done, shares * (height * height))
-        _add(tally.scans, row, onset + done, shares)
-        _add(tally.scans, row + 1, onset + done, shares * unshrunk)
-    put(tally.totals, column, at(tally.totals, column) + power)
+        covers = where_greater(float(duration - done), load(LANES, 0), 1.0, 0.0)
+        place = row * chain.match.size + onset + done
+        _add(tally.sustained_chance, place, covers)
+        _add(tally.sustained, place, covers * height)
 
 
 @inline
-def tally_background(
-    backgrounds: Backgrounds, row: int, variance: float, totals: np.ndarray
+def tally_stretch(
+    prior: EventPrior, chain: Chain, odds: Odds, first: int, tally: Tally, row: int
 ) -> None:
-    totals[NOISE_POWER] += variance
-    totals[ONGOING_POWER] += variance * at(backgrounds.ratio, row)
-    totals[AUTOCORRELATION] += at(backgrounds.autocorrelation, row)
-    totals[UNRESOLVED] += variance * at(backgrounds.unresolved, row)
-    totals[ROUNDS] += 1
+    """Add the events of a stretch to a row of the tally.
+
+    Brief events are not counted as drawn. Each in turn is taken out, and last none, and what is
+    added are the chances of a brief event at every onset then. By the formula of Georgii, Nguyen
+    and Zessin that sum has the mean of the draws, and it has far less of their scatter.
+    """
+    present = greater_bits(load(chain.marks, first), 0.0) | 1 << SINGLES
+    while present:
+        lane, present = lowest_bit(present), without_lowest_bit(present)
+        match, room = load(chain.match, first), room_for_events(prior, chain, first)
+        typical_count, other_count = at(chain.log_counts, TYPICAL), at(chain.log_counts, ATYPICAL)
+        if lane < SINGLES:
+            onset = first + lane
+            kind = at(prior.kind, int(at(chain.marks, onset)))
+            if kind == SUSTAINED:
+                _tally_sustained(prior, chain, odds, onset, tally, row)
+                continue
+            if kind == TYPICAL:
+                typical_count = log(at(chain.counts, kind) - 1)
+            else:
+                other_count = log(at(chain.counts, kind) - 1)
+            match = match + at(chain.heights, onset) * box_overlap(chain, first, onset, 1)
+            room = where_greater(magnitude(load(LANES, 0) - float(lane)), 0.5, room, 1.0)
+        z, typical = log_odds(odds, 1, match, typical_count)
+        other_z, other = log_odds(odds, 2, match, other_count)
+        typical = where_greater(room, 0.5, typical, NEVER)
+        other = where_greater(room, 0.5, other, NEVER)
+        top = max(largest(where_greater(typical, other, typical, other)), 0.0)
+        typical, other = exp(typical - top), exp(other - top)
+        mass = total(typical + other) + exp(-top)
+        typical, other = typical * (1 / mass), other * (1 / mass)
+        place = row * chain.match.size + first
+        _add(tally.chance, place, typical + other)
+        _add(tally.unshrunk, place, (typical + other) * match * (1 / at(chain.energy, 1)))
+        _add(
+            tally.brief,
+            place,
+            typical * z * at(odds.error, 1) + other * other_z * at(odds.error, 2),
+        )
+        if lane < SINGLES:
+            put(tally.support, row, at(tally.support, row) + top + log(mass))

@@ -45,7 +45,6 @@ def make_adaptive_jobs(options: Options) -> list[Job]:
     for name in sorted(options.given & {"max_iter", "tol"}):
         log.warning("--%s has no effect on criterion adaptive.", name.replace("_", "-"))
     settings = options.build(AdaptiveSettings)
-    settings.check()
     preparation, hrf = options.build(Preparation), options.build(HrfChoice)
     return [
         AdaptiveJob(run, preparation, hrf, settings, options["neighbourhood"], options["mesh"])

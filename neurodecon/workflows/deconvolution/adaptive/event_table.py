@@ -73,7 +73,7 @@ def find_run_events(
         (t.start, events.read_tile(t), [x.read_tile(t) for x in significances])
         for t in events.tiles
     )
-    table = tabulate(find_stretches(tiles), coordinates, noise, bold.n_scans)
+    table = tabulate(find_stretches(tiles), coordinates, noise)
     if lacks_fast_noise(bold.columns(carpet_columns(bold))[: bold.n_scans]):
         log.warning(
             "%s holds almost no fast noise, as after a low-pass filter. Its slow noise then passes "

@@ -5,7 +5,7 @@ blended from the windows over it. No pass looks at where a chunk ends, so chunks
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -113,26 +113,23 @@ class _Groups:
 
     def __init__(self, context: Context) -> None:
         self._folder, self._scratch = context.checkpoints, context.scratch
-        self._records: list[np.dtype] = []
+        self.read = lru_cache(maxsize=48)(self._read)  # neighbouring chunks need the same groups
 
-    def _paths(self, group: slice) -> list[Path]:
-        return [self._folder / f"{kind}-{group.start}.raw" for kind in ("courses", "members")]
+    def _paths(self, start: int) -> list[Path]:
+        return [self._folder / f"{kind}-{start}.npy" for kind in ("courses", "members")]
 
     def save(self, group: slice, found: tuple[Courses, Members]) -> None:
-        tables = [_as_records(table) for table in found]
-        self._records = [records.dtype for records in tables]
-        for path, records in zip(self._paths(group), tables, strict=True):
-            (self._scratch / path.name).write_bytes(records.data)
+        tables = _as_records(found[0]), _as_records(found[1])
+        for path, records in zip(self._paths(group.start), tables, strict=True):
+            np.save(self._scratch / path.name, records)
             publish(self._scratch / path.name, path)
 
-    def read(self, group: slice) -> tuple[Courses, Members]:
-        files = zip(self._paths(group), self._records, strict=True)
-        courses, members = (_fields(np.memmap(path, record, "r")) for path, record in files)
+    def _read(self, start: int) -> tuple[Courses, Members]:
+        courses, members = (_fields(np.load(path, mmap_mode="r")) for path in self._paths(start))
         return Courses(*courses), Members(*members)
 
     def unfinished(self, groups: list[slice]) -> list[slice]:
-        """The first is always among them, since its results show how the files are laid out."""
-        return groups[:1] + [group for group in groups[1:] if not self._paths(group)[-1].exists()]
+        return [group for group in groups if not self._paths(group.start)[-1].exists()]
 
 
 def fit_run(
@@ -160,7 +157,7 @@ def fit_run(
         context.pool.run(partial(analyse_group, hrf=hrf, **shared), waiting, load_group, save_group)
 
     def surroundings(chunk: slice, _: np.ndarray) -> _Surroundings:
-        over = [groups.read(windows.groups[i]) for i in windows.groups_over(chunk)]
+        over = [groups.read(windows.groups[i].start) for i in windows.groups_over(chunk)]
         prepared = read_prepared(np.arange(chunk.start, chunk.stop))
         return _Surroundings(prepared, windows_over(chunk, over) if over else None)
 
