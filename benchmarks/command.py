@@ -1,13 +1,21 @@
-"""Whole commands on brain-sized runs, beside the release, and nibabel copying them."""
+"""Whole commands on brain-sized runs, beside nibabel copying them, and the first start.
 
+`python -m benchmarks.command forrest first` runs only the parts that it names.
+"""
+
+import compileall
+import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.harness import (
+    HERE,
     Cost,
     measure_command,
     measure_python,
@@ -16,6 +24,7 @@ from benchmarks.harness import (
     real_data,
 )
 from benchmarks.sparse import simulate
+from neurodecon.simulation.bold import Study, simulate_bold
 from neurodecon.simulation.files import save_volume
 
 N_VOXELS, SHAPE = 100_000, (60, 70, 48)
@@ -25,6 +34,15 @@ image = nibabel.load(sys.argv[1])
 values = numpy.asarray(image.dataobj)
 nibabel.save(nibabel.Nifti1Image(values, image.affine, image.header), sys.argv[2])
 """
+# Runs the command without one of the settings that it makes for the whole process.
+WITHOUT = """
+import gc, sys
+setattr({"gc": gc, "sys": sys}[sys.argv[1]], sys.argv[2], lambda *arguments: None)
+from neurodecon_cli.main import main
+main(sys.argv[3:])
+"""
+LONG_SECONDS = 20  # a command that takes longer varies little, and is not repeated
+Commands = dict[str, Callable[[], Cost]]
 
 
 def write_run(folder: Path) -> None:
@@ -37,65 +55,117 @@ def write_run(folder: Path) -> None:
     volumes[mask] = 1000 + 10 * simulate(300, 2.0, N_VOXELS).T
     save_volume(folder / "bold.nii.gz", volumes, 2.0)
     save_volume(folder / "mask.nii.gz", mask)
-    save_volume(folder / "small.nii.gz", volumes[28:32, 33:37, 22:26], 2.0)
-    save_volume(folder / "all.nii.gz", np.ones((4, 4, 4), bool))
 
 
-def beside_nibabel(
-    folder: Path, bold: Path, commands: dict[str, Callable[[], Cost]]
-) -> Iterator[list[object]]:
-    """The better of two turns, in which each command runs once."""
+def best_costs(commands: Commands, turns: int) -> dict[str, Cost]:
+    """The commands take turns, so that a change in the machine's load meets them all."""
+    costs = {name: measure() for name, measure in commands.items()}
+    for _ in range(turns - 1):
+        costs |= {
+            name: min(costs[name], measure())
+            for name, measure in commands.items()
+            if costs[name].seconds < LONG_SECONDS
+        }
+    return costs
+
+
+def beside_nibabel(title: str, folder: Path, bold: Path, commands: Commands, turns: int) -> None:
     floor = partial(measure_python, "-c", LOAD_AND_SAVE, bold, folder / "copy.nii.gz")
-    commands = {"nibabel, load and save": floor} | commands
-    turns = [[measure() for measure in commands.values()] for _ in range(2)]
-    costs = list(map(min, *turns))
-    for name, cost in zip(commands, costs, strict=True):
-        yield [name, cost.seconds, cost.seconds / costs[0].seconds, cost.cpu_seconds, cost.peak_gb]
+    costs = best_costs({"nibabel, load and save": floor} | commands, turns)
+    least = next(iter(costs.values())).seconds
+    print_table(
+        f"{title}, report included",
+        ["Command", "Seconds", "Over nibabel", "CPU seconds", "Peak memory (GB)"],
+        (
+            [name, c.seconds, c.seconds / least, c.cpu_seconds, c.peak_gb]
+            for name, c in costs.items()
+        ),
+    )
 
 
-def sparse_commands(folder: Path, *inputs: object) -> dict[str, Callable[[], Cost]]:
-    def sparse(measure: Callable[..., Cost], out: str, *flags: str) -> Callable[[], Cost]:
-        command = partial(measure, "sparse", "-d", folder / out, "--overwrite", "-q", *flags)
-        command("-i", folder / "small.nii.gz", "-m", folder / "all.nii.gz")  # compiles
-        return partial(command, *inputs)
-
-    return {
-        "sparse --criterion bic": sparse(measure_command, "out", "--criterion", "bic"),
-        "sparse": sparse(measure_command, "out"),
-        "sparse, the release": sparse(measure_release, "released"),
-    }
-
-
-def other_commands(folder: Path, dataset: Path) -> dict[str, Callable[[], Cost]]:
-    """The first turn compiles them."""
-    arguments = dataset, folder / "tree", "participant", "--overwrite", "-q"
-    return {
-        method: partial(measure_command, method, *arguments)
-        for method in ("hrf-fit", "mtrf", "stability")
-    }
+def compiled_commands(folder: Path, names: list[str], *inputs: object) -> Commands:
+    """`inputs` are a dataset, or flags that name files. A tiny dataset compiles each first."""
+    simulate_bold(folder / "tiny", Study(participants=1, scans=120, shape=(8, 8, 4)))
+    commands = {}
+    for index, name in enumerate(names):
+        command = partial(measure_command, *name.split(), "--overwrite", "-q")
+        command(folder / "tiny", folder / "warm", "participant", "--no-report")
+        out = folder / f"out-{index}"
+        place = (out, "participant") if len(inputs) == 1 else ("-d", out)
+        commands[name] = partial(command, *inputs, *place)
+    return commands
 
 
-def start_up() -> Iterator[list[object]]:
+def large(folder: Path) -> None:
+    write_run(folder)
+    bold, names = folder / "bold.nii.gz", ["sparse --criterion bic", "sparse"]
+    commands = compiled_commands(folder, names, "-i", bold, "-m", folder / "mask.nii.gz")
+    beside_nibabel("100,000 voxels × 300 scans", folder, bold, commands, turns=2)
+
+
+def forrest(folder: Path) -> None:
+    if data := real_data():
+        names = ["sparse --criterion bic", "sparse", "hrf-fit", "mtrf", "stability"]
+        commands = compiled_commands(folder, names, data / "forrest")
+        bold = next(data.glob("forrest/**/*_bold.nii.gz"))
+        beside_nibabel("studyforrest", folder, bold, commands, turns=2)
+
+
+def first_start(measure: Callable[..., Cost], dataset: Path) -> Cost:
+    with tempfile.TemporaryDirectory() as new, patch.dict(os.environ, NUMBA_CACHE_DIR=new):
+        return measure("sparse", dataset, Path(new, "out"), "participant", "-q")
+
+
+def first(folder: Path) -> None:
+    if data := real_data():
+        old, new = (first_start(m, data / "localizer") for m in (measure_release, measure_command))
+        print_table(
+            "A first `sparse` on the localizer, which compiles",
+            ["The release (s)", "Today (s)", "Ratio"],
+            [[old.seconds, new.seconds, new.seconds / old.seconds]],
+        )
+
+
+def settings(folder: Path) -> None:
+    """Each must save 5% somewhere, or go."""
+    if not (data := real_data()):
+        return
+
+    def without(name: str) -> Callable[..., Cost]:
+        return partial(measure_python, "-c", WITHOUT, *name.split("."))
+
+    def rows() -> Iterator[list[object]]:
+        method, names = "sparse --criterion bic", ("gc.freeze", "sys.setswitchinterval")
+        commands = compiled_commands(folder, [method], data / "forrest")
+        arguments = *method.split(), data / "forrest", folder / "out", "participant", "-q"
+        commands |= {name: partial(without(name), *arguments, "--overwrite") for name in names}
+        costs = best_costs(commands, turns=4)
+        for name in names:
+            yield [name, f"{method}, studyforrest", costs[name].seconds / costs[method].seconds]
+        measures = without("gc.set_threshold"), measure_command
+        slow, fast = (first_start(measure, data / "localizer").seconds for measure in measures)
+        yield ["gc.set_threshold", "a first sparse, localizer", slow / fast]
+
+    print_table("Settings of the process", ["Without", "Command", "Times as long"], rows())
+
+
+def start_up(folder: Path) -> None:
     numpy = min(measure_python("-c", "import numpy").seconds for _ in range(5))
+    rows = []
     for arguments in (["--help"], ["sparse", "--help"]):
         seconds = min(measure_command(*arguments).seconds for _ in range(5))
-        yield [" ".join(arguments), seconds, numpy, seconds / numpy]
+        rows.append([" ".join(arguments), seconds, numpy, seconds / numpy])
+    print_table("Start-up", ["Command", "Seconds", "import numpy (s)", "Ratio"], rows)
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as name:
-        write_run(folder := Path(name))
-        header = ["Command", "Seconds", "Over nibabel", "CPU seconds", "Peak memory (GB)"]
-        bold, mask = folder / "bold.nii.gz", folder / "mask.nii.gz"
-        rows = beside_nibabel(folder, bold, sparse_commands(folder, "-i", bold, "-m", mask))
-        print_table("100,000 voxels × 300 scans, report included", header, rows)
-        if data := real_data():
-            bold, mask = (next(data.glob(f"forrest/**/*_{k}.nii.gz")) for k in ("bold", "mask"))
-            commands = sparse_commands(folder, "-i", bold, "-m", mask)
-            commands |= other_commands(folder, data / "forrest")
-            rows = beside_nibabel(folder, bold, commands)
-            print_table("studyforrest, report included", header, rows)
-    print_table("Start-up", ["Command", "Seconds", "import numpy (s)", "Ratio"], start_up())
+    # pip does this when it installs, and PYTHONDONTWRITEBYTECODE would leave it to every start.
+    for package in ("neurodecon", "cli"):
+        compileall.compile_dir(HERE.parent / package, quiet=1)
+    parts = {part.__name__: part for part in (forrest, large, first, settings, start_up)}
+    for name in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory() as folder:
+            parts[name](Path(folder))
 
 
 if __name__ == "__main__":

@@ -1,18 +1,17 @@
-"""Large studies and large runs: choosing one participant, memory, growth, and the first start."""
+"""Large studies and large runs: choosing one participant, memory and growth."""
 
 import os
 import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from unittest.mock import patch
 
 import nibabel as nib
 import numpy as np
 
-from benchmarks.harness import Cost, measure_command, measure_release, print_table
+from benchmarks.harness import measure_command, measure_release, print_table
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
 from neurodecon.io.formats.geometry import Timing
@@ -190,29 +189,8 @@ def growth(folder: Path) -> None:
     )
 
 
-def first_start(folder: Path) -> None:
-    flags = ("-i", make_spikes(folder, 100), "-d", folder, "--overwrite", "--no-report", "-q")
-
-    def compiling(measure: Callable[..., Cost], *command: str) -> float:
-        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
-            first, second = (measure(*command, *flags).cpu_seconds for _ in range(2))
-        return first - second
-
-    print_table(
-        "CPU seconds that a first start takes more than a second",
-        ["Command", "The release", "Today"],
-        (
-            [
-                " ".join(command),
-                *(compiling(m, *command) for m in (measure_release, measure_command)),
-            ]
-            for command in (("sparse",), ("sparse", "--criterion", "bic"), ("stability",))
-        ),
-    )
-
-
 def main() -> None:
-    for case in (choosing, long_run, cifti_run, growth, first_start):
+    for case in (choosing, long_run, cifti_run, growth):
         with tempfile.TemporaryDirectory() as folder:
             case(Path(folder))
 

@@ -13,13 +13,14 @@ from click.core import ParameterSource
 
 from neurodecon.caches import redirect_unwritable_caches
 from neurodecon.engine.logs import console_level, logging_to_console
-from neurodecon.memory import keep_freed_memory
 from neurodecon.methods import METHODS
 from neurodecon.options.types import UsageError
 from neurodecon.parallel import load_blas_single_threaded
 
 # A thread that writes files waits this long, at each call, for one that draws the report.
 _SWITCH_SECONDS = 2e-4
+# Imports and the compiler make millions of objects, and little garbage.
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 @contextmanager
@@ -27,8 +28,8 @@ def session(options: dict[str, Any], out_dir: Path) -> Iterator[None]:
     """Set up caches and messages, and turn errors into a line or two."""
     redirect_unwritable_caches(last_resort=out_dir / ".neurodecon" / "cache")
     load_blas_single_threaded()
-    keep_freed_memory()
     sys.setswitchinterval(_SWITCH_SECONDS)
+    gc.set_threshold(_OBJECTS_PER_COLLECTION, 2, 2)
     atexit.register(gc.freeze)  # or leaving would search the libraries for garbage, for 0.4 s
     try:
         with logging_to_console(console_level(options)):

@@ -9,8 +9,6 @@ if TYPE_CHECKING:
 
 # Rows that lie a multiple of this many bytes apart compete for a few lines of the cache.
 _CLASHING_BYTES = 1024
-# glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, the latter at its greatest.
-_ALLOCATOR_SETTINGS = {-1: 64 << 20, -3: 32 << 20}
 
 
 def turned(values: "np.ndarray") -> "np.ndarray":
@@ -24,13 +22,6 @@ def turned(values: "np.ndarray") -> "np.ndarray":
     for first in range(0, len(values), step):
         result[:, first : first + step] = values[first : first + step].T
     return result
-
-
-def keep_freed_memory() -> None:
-    """Have this process reuse a chunk's memory for the next, which spares it the page faults."""
-    with suppress(OSError, AttributeError, TypeError):  # another C library
-        for setting, size in _ALLOCATOR_SETTINGS.items():
-            ctypes.CDLL(None).mallopt(setting, size)
 
 
 def return_freed_memory() -> None:

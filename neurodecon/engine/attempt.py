@@ -23,7 +23,7 @@ from neurodecon.io.derivatives.tree import Tree, to_json
 from neurodecon.io.derivatives.writer import Writer, foreign_file_error, is_wanted, with_echo
 from neurodecon.io.formats.text import read_json
 from neurodecon.parallel import single_threaded_blas
-from neurodecon.reports.libraries import default_style
+from neurodecon.reports.libraries import default_style, import_meanwhile
 from neurodecon.reports.page import Report
 
 log = logging.getLogger(__name__)
@@ -232,6 +232,8 @@ class Attempt:
                 p for p in inputs if p.suffix != ".json"
             )
             report = None if running.no_report else Report(job.name, self.method)
+            if report and n_threads > 1:
+                import_meanwhile()
             pool = pool.limited_to(n_threads) if pool else Pool(n_threads)
             context = Context(job.name, writer, report, scratch, work, n_threads, pool)
             try:

@@ -61,7 +61,9 @@ def _draw_events(axis: Any, rows: EventRows, noun: str, step: float) -> None:
     else:
         axis.text(0.5, 0.5, "No events", ha="center", color=GREY, transform=axis.transAxes)
     largest = np.abs(rows.size).max(initial=1)
-    axis.set_yscale("symlog", linthresh=max(1, 10 ** np.floor(np.log10(largest) - 1)))
+    linear_below = max(1, 10 ** np.floor(np.log10(largest) - 1))
+    axis.set_yscale("symlog", linthresh=linear_below)
+    axis.set_yticks(linear_below * np.array([-100, -10, -1, 0, 1, 10, 100]))
     axis.set(ylabel=f"Size ({noun})", ylim=(1.5 * rows.size.min(initial=0), 1.5 * largest))
     axis.yaxis.set_major_formatter("{x:,.0f}")
 

@@ -1,6 +1,7 @@
 """Volumes as reports show them: turned to the nearest anatomical axes, and cropped to the mask."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
@@ -55,7 +56,7 @@ class Box:
     def voxel_mm(self) -> np.ndarray:
         return voxel_sizes(self.affine)
 
-    @property
+    @cached_property
     def across(self) -> int:
         """The axis to cut across: that of a single slice or a thin slab, or else the vertical."""
         counts = np.ptp(np.argwhere(self.mask), axis=0) + 1

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from neurodecon.reports.libraries import imported
-from neurodecon.reports.style import WIDTH_INCHES, colour_scale, map_panels
+from neurodecon.reports.style import WIDTH_INCHES, colour_scale, coloured, map_panels, paint, write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,18 +88,23 @@ def render(sheets: Sequence[Sheet]) -> Views:
 def surfaces(views: Views, named: dict[str, np.ndarray]) -> "Figure":
     """A row of the views per map."""
     columns, light, names, middles = views
-    colormaps, height = imported("matplotlib").colormaps, len(light)
+    height, width = light.shape
     scales = {label: colour_scale(values) for label, values in named.items()}
     per_row = 2 if len(names) == 2 and len(named) > 1 else 1
     tallest = WIDTH_INCHES / 4
-    figure, axes = map_panels(scales, light.shape[1] / height, per_row, tallest, footer=0.25)
-    for axis, (label, values) in zip(axes, named.items(), strict=True):
+    figure, places = map_panels(scales, width / height, per_row, tallest, footer=0.25)
+    for place, (label, values) in zip(places, named.items(), strict=True):
         shown = np.append(values, np.nan)[columns]
-        colours = colormaps[scales[label].colours](scales[label].fraction(shown))[..., :3]
+        colours = coloured(scales[label].colours, scales[label].fraction(shown))[..., :3] / 255
         colours[np.isnan(shown)] = _BARE
         lit = np.nan_to_num(colours * light[..., None], nan=1)
-        axis.imshow((255 * lit).astype(np.uint8), interpolation="nearest")
-    for axis in axes[-per_row:]:
+        paint(
+            figure,
+            (255 * lit).astype(np.uint8),
+            place._replace(height=place.width * height / width),
+        )
+    for place in places[-per_row:]:
         for name, middle in zip(names, middles, strict=True):
-            axis.text(middle, height + 4, name.capitalize(), ha="center", va="top")
+            x = place.left + place.width * middle / width
+            write(figure, x, place.bottom - 0.04, name.capitalize(), ha="center", va="top")
     return figure

@@ -9,8 +9,10 @@ from neurodecon.reports.style import (
     DIVERGING,
     GREY,
     PALETTE,
+    fixed_figure,
     literal,
     new_figure,
+    set_title,
     symmetric_limit,
 )
 
@@ -30,7 +32,7 @@ def curves(
     noun: str,
 ) -> "Figure":
     """The spread of (times, series) curves, a few with their errors, and the times to peak."""
-    figure, axes = new_figure(1, 3, 3.4)
+    figure, axes = fixed_figure([2.5], 3, left=0.85)
     spread, named, histogram = axes[0]
     low, median, high = np.percentile(fitted, [10, 50, 90], axis=1)
     spread.fill_between(times, low, high, color=BLUE, alpha=0.25, linewidth=0, label="10 to 90%")
@@ -43,10 +45,10 @@ def curves(
         axis.plot(times, canonical, "--", color="#222222", linewidth=1, label="Canonical")
         axis.axhline(0, color=GREY, linewidth=0.5)
         axis.set(xlabel="Time after the event (s)", ylabel="Response (peak = 1)", xlim=(0, 32))
-        axis.set_title(title, loc="left")
+        set_title(axis, title, "large")
         axis.legend(frameon=False, fontsize="small", loc="upper right")
     edges = np.arange(min(np.floor(peaks.min()), 3), max(peaks.max(), 7) + 0.5, 0.25)
-    histogram.hist(peaks, edges, color=BLUE)
+    histogram.stairs(*np.histogram(peaks, edges), fill=True, color=BLUE)
     histogram.axvline(times[canonical.argmax()], linestyle="--", color="#222222", linewidth=1)
     histogram.set(xlabel="Time to peak (s)", ylabel=noun.capitalize())
     return figure
@@ -55,7 +57,7 @@ def curves(
 def held_out(
     canonical: np.ndarray, fitted: np.ndarray, responsive: np.ndarray, noun: str
 ) -> "Figure":
-    figure, axes = new_figure(1, 2, 3.8)
+    figure, axes = fixed_figure([3.1], 2, top=0.2, between=1.0)
     scatter, histogram = axes[0]
     for members, colour, label in (
         (~responsive, GREY, "No response"),
@@ -69,7 +71,7 @@ def held_out(
     scatter.axline((0, 0), slope=1, color="#222222", linewidth=0.8)
     scatter.set(xlabel="Held-out R², canonical HRF", ylabel="Held-out R², fitted HRF")
     scatter.legend(frameon=False, loc="upper left")
-    histogram.hist((fitted - canonical)[responsive], 30, color=BLUE)
+    histogram.stairs(*np.histogram((fitted - canonical)[responsive], 30), fill=True, color=BLUE)
     histogram.axvline(0, color="#222222", linewidth=0.8)
     histogram.set(xlabel="Gain in held-out R²", ylabel=f"Responsive {noun}")
     return figure

@@ -1,10 +1,9 @@
-"""Bring in the drawing libraries cheaply, and keep a caller's settings out of them."""
+"""Bring in the drawing libraries when a core is free, and keep a caller's settings out of them."""
 
-import gc
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
+from threading import Lock, Thread
 from types import ModuleType
 
 from neurodecon.parallel import shared_context
@@ -12,28 +11,24 @@ from neurodecon.parallel import shared_context
 # They say where a caller's own figures are shown, and reading the first would choose a backend.
 _NOT_STYLE = ("backend", "interactive")
 
-
-@shared_context
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    was_collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if not gc.get_freeze_count():  # makes the new objects old, without a pass over them
-            gc.freeze()
-            gc.unfreeze()
-        if was_collecting:
-            gc.enable()
+# Two threads that enter matplotlib's circular imports at different places can break them.
+_IMPORTING = Lock()
 
 
 def imported(name: str) -> ModuleType:
-    """A large library. It makes no garbage, and looking for some would add a third to its time."""
-    if name in sys.modules:
+    """A library that is, or that imports, a part of matplotlib."""
+    with _IMPORTING:
         return import_module(name)
-    with _collector_paused():
-        return import_module(name)
+
+
+def import_meanwhile() -> None:
+    """Begin to import what figures need, while this thread waits for files and for kernels."""
+
+    def load() -> None:
+        with suppress(Exception):  # the first figure will meet it again, and report it
+            imported("matplotlib.figure")
+
+    Thread(target=load).start()
 
 
 @shared_context

@@ -1,6 +1,6 @@
 """Maps as slices of a volume, or as values in a row."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,10 +8,14 @@ from neurodecon.reports.boxes import Box
 from neurodecon.reports.style import (
     BLUE,
     ColourScale,
+    Place,
     colour_scale,
+    coloured,
     literal,
     map_panels,
     new_figure,
+    paint,
+    write,
 )
 
 if TYPE_CHECKING:
@@ -20,7 +24,6 @@ if TYPE_CHECKING:
 _MOST_SLICES, _VOXELS_PER_SLICE = 6, 2
 _TALLEST_INCHES, _WIDEST_ROW = 2.2, 7  # in heights of a slice
 _GAP, _LABEL_ROOM = 0.02, 0.14  # beside and below a slice, as shares of it
-_SHADES = 256
 _PLANES = ("Sagittal", "Coronal", "Axial")
 
 
@@ -46,15 +49,9 @@ def describe_slices(box: Box) -> str:
     return f"{text}."
 
 
-def _over(background: np.ndarray, volume: np.ndarray, scale: ColourScale) -> tuple[np.ndarray, Any]:
-    """One image for both, and its colours: the greys, and then the map's."""
-    from matplotlib import colormaps
-    from matplotlib.colors import ListedColormap
-
-    ramps = [colormaps[name](np.linspace(0, 1, _SHADES)) for name in ("gray", scale.colours)]
-    own = _SHADES + np.rint((_SHADES - 1) * scale.fraction(volume))
-    levels = np.where(np.isnan(volume), np.rint((_SHADES - 1) * background), own)
-    return levels.astype(np.int16), ListedColormap(np.vstack(ramps))
+def _over(background: np.ndarray, values: np.ndarray, scale: ColourScale) -> np.ndarray:
+    own = coloured(scale.colours, scale.fraction(values))
+    return np.where(np.isnan(values)[..., None], coloured("gray", background), own)
 
 
 def slice_rows(box: Box) -> "Figure":
@@ -72,31 +69,31 @@ def slice_rows(box: Box) -> "Figure":
     aspect = n_slices * width * (1 + _GAP) / (height * (1 + _LABEL_ROOM))
     scales = {label: colour_scale(volume) for label, volume in box.maps.items()}
     per_row = min(len(scales), 3 if n_slices == 1 else 2 if n_slices <= 3 else 1)
-    figure, axes = map_panels(scales, aspect, per_row, _TALLEST_INCHES, wide_first=wide_first)
+    figure, places = map_panels(scales, aspect, per_row, _TALLEST_INCHES, wide_first=wide_first)
     decimals = max(0, int(np.ceil(np.log10(1.5 / step))))
-    for axis, (label, volume) in zip(axes, box.maps.items(), strict=True):
-        is_first, is_empty = axis is axes[0], np.isnan(volume).all()
+    for place, (label, volume) in zip(places, box.maps.items(), strict=True):
+        is_first, is_empty = place is places[0], np.isnan(volume).all()
         shown = np.where(box.mask, 1, np.nan) if is_empty else volume
         chosen = _chosen(shown, in_plane, n_slices * (1 + (wide_first and is_first)))
-        levels, colours = _over(box.background, volume, scales[label])
+        inches = min(  # per mm
+            place.width / (chosen.size * width * (1 + _GAP)),
+            place.height / (height * (1 + _LABEL_ROOM)),
+        )
+        across_one, up = inches * width, inches * height
+        start = place.left + (place.width - chosen.size * across_one * (1 + _GAP)) / 2
+        bottom = place.bottom + (place.height - up * (1 - _LABEL_ROOM)) / 2
         # Voxels are drawn as they are stored, because resampling would shred a thin, tilted slab.
-        for place, index in enumerate(chosen):
-            left = place * width * (1 + _GAP)
-            axis.imshow(
-                np.rot90(levels.take(index, across)),
-                cmap=colours,
-                vmin=0,
-                vmax=colours.N,
-                origin="upper",
-                extent=(left, left + width, 0, height),
-                interpolation="nearest",
-            )
+        for count, index in enumerate(chosen):
+            left = start + count * across_one * (1 + _GAP)
+            behind, values = (np.rot90(v.take(index, across)) for v in (box.background, volume))
+            paint(figure, _over(behind, values, scales[label]), Place(left, bottom, across_one, up))
             millimetres = np.round(first + step * index, decimals) + 0.0
-            axis.text(left, 0, f"{'xyz'[across]}={millimetres:.{decimals}f}", va="top", size=8)
+            name = f"{'xyz'[across]}={millimetres:.{decimals}f}"
+            write(figure, left, bottom - 0.02, name, va="top", size=8)
         if is_first and across != 0:
             for side, x, anchor in (("L", 0.03, "left"), ("R", 0.97, "right")):
-                axis.text(x * width, 0.97 * height, side, ha=anchor, va="top", size=8, color="w")
-        axis.set(xlim=(0, chosen.size * width * (1 + _GAP)), ylim=(-height * _LABEL_ROOM, height))
+                corner = start + x * across_one, bottom + 0.97 * up
+                write(figure, *corner, side, ha=anchor, va="top", size=8, color="w")
     return figure
 
 

@@ -2,12 +2,14 @@
 
 import base64
 import io
+import struct
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from isal import isal_zlib
 
 from neurodecon import __version__
 from neurodecon.reports.references import PAPERS
@@ -108,6 +110,20 @@ def templates() -> "Environment":
     return environment
 
 
+def _png(pixels: np.ndarray) -> bytes:
+    """Of (rows, columns, 3) bytes. Pillow would take five times as long."""
+    height, width = pixels.shape[:2]
+    rows = np.full((height, 1 + 3 * width), 2, np.uint8)  # 2: as changes from the row above
+    rows[:, 1:] = pixels.reshape(height, -1)
+    rows[1:, 1:] -= pixels.reshape(height, -1)[:-1]
+    header = struct.pack(">IIBBBBB", width, height, 8, 2, 0, 0, 0)
+    chunks = b"IHDR" + header, b"IDAT" + isal_zlib.compress(rows.data, 2), b"IEND"
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", isal_zlib.crc32(chunk))
+        for chunk in chunks
+    )
+
+
 def embed(figure: "Figure") -> str:
     """The figure as a data URI."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -119,12 +135,11 @@ def embed(figure: "Figure") -> str:
         figure.draw_without_rendering()
     canvas.draw()
     picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    buffer, kind = io.BytesIO(), "png"
-    picture.save(buffer, kind, compress_level=1)
-    if buffer.tell() > _LARGEST_PNG:  # fine-grained maps, which would make the page huge
-        buffer, kind = io.BytesIO(), "jpeg"
-        picture.save(buffer, kind, quality=80)
-    return f"data:image/{kind};base64," + base64.b64encode(buffer.getvalue()).decode()
+    content, kind = _png(np.asarray(picture)), "png"
+    if len(content) > _LARGEST_PNG:  # fine-grained maps, which would make the page huge
+        picture.save(buffer := io.BytesIO(), kind := "jpeg", quality=80)
+        content = buffer.getvalue()
+    return f"data:image/{kind};base64," + base64.b64encode(content).decode()
 
 
 class Report:

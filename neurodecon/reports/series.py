@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from neurodecon.reports.page import shown
 from neurodecon.reports.style import (
     BLUE,
     DIVERGING,
     GREY,
     ORANGE,
+    ColourScale,
+    label_colours,
     label_stack,
     set_title,
     stacked_figure,
@@ -32,7 +33,7 @@ def carpets(
     half = (times[1] - times[0]) / 2
     for axis, (title, values) in zip(axes[:, 0], panels.items(), strict=True):
         limit = symmetric_limit(values)
-        image = axis.imshow(
+        axis.imshow(
             values.T,
             aspect="auto",
             cmap=DIVERGING,
@@ -43,11 +44,7 @@ def carpets(
         )
         set_title(axis, title, "large")
         axis.set(ylabel=noun.capitalize(), yticks=[])
-        place = axis.get_position()
-        bar = figure.add_axes((place.x1 + 0.01, place.y0, 0.014, place.height))
-        ticks = [-limit, 0, limit]
-        figure.colorbar(image, cax=bar, label=units, ticks=ticks)
-        bar.set_yticklabels([shown(tick, 2) for tick in ticks], fontsize="small")
+        label_colours(axis, ColourScale(DIVERGING, -limit, limit), units)
     if outliers is not None and outliers.size:
         axes[0, 0].plot(outliers, np.zeros(outliers.size), "v", color="black", clip_on=False)
     axes[-1, 0].set_xlabel("Time (s)")

@@ -4,7 +4,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from neurodecon.reports.style import BLUE, GREY, INK, ORANGE, literal, new_figure
+from neurodecon.reports.style import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    ColourScale,
+    label_colours,
+    new_figure,
+    set_title,
+    stacked_figure,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -14,10 +24,10 @@ def auc_carpet(
     times: np.ndarray, auc: np.ndarray, mean: np.ndarray, noun: str, motion: np.ndarray | None
 ) -> "Figure":
     """A carpet of the (scans, series) AUC over its mean, and over head motion if that is known."""
-    heights = [3.0, 1.3] if motion is None else [3.0, 1.3, 1.3]
-    figure, axes = new_figure(len(heights), 1, sum(heights), sharex=True, height_ratios=heights)
+    heights = [2.7, 1.0] if motion is None else [2.7, 1.0, 1.0]
+    figure, axes = stacked_figure(heights, top=0.2)
     half = (times[1] - times[0]) / 2
-    image = axes[0, 0].imshow(
+    axes[0, 0].imshow(
         auc.T,
         aspect="auto",
         cmap="Oranges",
@@ -27,7 +37,7 @@ def auc_carpet(
         extent=(times[0] - half, times[-1] + half, auc.shape[1], 0),
     )
     axes[0, 0].set(ylabel=noun.capitalize(), yticks=[])
-    figure.colorbar(image, ax=axes[0, 0], pad=0.01, aspect=16, label="AUC")
+    label_colours(axes[0, 0], ColourScale("Oranges", 0, 1), "AUC")
     axes[1, 0].fill_between(times, mean, step="mid", color=ORANGE, linewidth=0)
     axes[1, 0].set(ylabel="Mean AUC", ylim=(0, None))
     if motion is not None:
@@ -41,10 +51,10 @@ def auc_series(
     times: np.ndarray, data: np.ndarray, auc: np.ndarray, titles: list[str], units: str
 ) -> "Figure":
     """One panel per column of the (scans, series) arrays."""
-    figure, axes = new_figure(len(titles), 1, 0.9 + 1.5 * len(titles), sharex=True)
+    figure, axes = stacked_figure([1.15] * len(titles))
     for index, axis in enumerate(axes[:, 0]):
         axis.plot(times, data[:, index], color=GREY, linewidth=0.9)
-        axis.set_title(literal(titles[index]), loc="left", fontsize="medium")
+        set_title(axis, titles[index])
         right = axis.twinx()
         right.fill_between(times, auc[:, index], step="mid", color=ORANGE, linewidth=0, alpha=0.8)
         right.set_ylim(0, 1)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from neurodecon.reports.libraries import imported
 from neurodecon.reports.style import (
     BLUE,
     DIVERGING,
@@ -13,6 +14,9 @@ from neurodecon.reports.style import (
     INK,
     ORANGE,
     PALETTE,
+    ColourScale,
+    fixed_figure,
+    label_colours,
     literal,
     new_figure,
 )
@@ -36,24 +40,26 @@ def response_curves(
     shown = np.sort(np.argsort(-strength, kind="stable")[:_MOST_PANELS])
     columns = min(len(shown), 3) if len(shown) != 4 else 2
     rows = math.ceil(len(shown) / columns)
-    figure, axes = new_figure(rows, columns, 1.0 + 2.4 * rows, sharex=True)
+    figure, axes = fixed_figure([2.2] * rows, columns, top=0.65, between=0.75, sharex=True)
     times, label = _lag_axis(lags)
     for axis, feature in zip(axes.flat, shown, strict=False):
         if len(channels) > _NAMED:
             others = kernels[feature, :, _NAMED:_MOST_CURVES]
-            axis.plot(times, others, color=GREY, linewidth=0.5, alpha=0.5)
+            curves = [np.column_stack([times, curve]) for curve in others.T]
+            bundle = imported("matplotlib.collections").LineCollection
+            axis.add_collection(bundle(curves, color=GREY, linewidth=0.5, alpha=0.5))
         lines = [
             axis.plot(times, curve, color=colour, marker="." if lags.size < 20 else "")[0]
             for curve, colour in zip(kernels[feature].T[:_NAMED], PALETTE, strict=False)
         ]
         axis.axhline(0, color="#222222", linewidth=0.5)
-        axis.set_title(literal(features[feature][:40]), loc="right", fontsize="medium")
+        axis.set_title(literal(features[feature][:40]), loc="right", y=1, fontsize="medium")
     for axis in axes.flat[len(shown) :]:
         axis.set_axis_off()
     names = [literal(name[-32:]) for name in channels[:_NAMED]]
-    figure.legend(lines, names, loc="outside upper right", ncols=_NAMED, frameon=False)
+    figure.legend(lines, names, loc="upper right", ncols=_NAMED, frameon=False)
     figure.supxlabel(label, fontsize="medium")
-    figure.supylabel(units, fontsize="medium")
+    figure.supylabel(units, x=0.005, fontsize="medium")
     return figure
 
 
@@ -61,11 +67,14 @@ def feature_images(
     kernels: np.ndarray, lags: np.ndarray, features: list[str], channels: list[str], units: str
 ) -> "Figure":
     count = min(len(channels), _NAMED)
-    figure, axes = new_figure(1, count, 3.6, sharey=True)
+    ticks = range(0, len(features), math.ceil(len(features) / 12))
+    names = [literal(features[k][:20]) for k in ticks]
+    left = 0.3 + 0.1 * max(map(len, names))
+    figure, axes = fixed_figure([2.7], count, left=left, right=1.1, between=0.2)
     times, label = _lag_axis(lags)
     limit, half = np.abs(kernels[:, :, :count]).max() or 1.0, (times[1] - times[0]) / 2
     for index, axis in enumerate(axes[0]):
-        image = axis.imshow(
+        axis.imshow(
             kernels[:, :, index],
             origin="lower",
             aspect="auto",
@@ -75,11 +84,10 @@ def feature_images(
             vmax=limit,
             extent=(times[0] - half, times[-1] + half, -0.5, len(features) - 0.5),
         )
-        axis.set_title(literal(channels[index][-28:]), fontsize="medium")
-        axis.set_xlabel(label)
-    ticks = range(0, len(features), math.ceil(len(features) / 12))
-    axes[0, 0].set_yticks(ticks, [literal(features[k][:20]) for k in ticks])
-    figure.colorbar(image, ax=axes[0], pad=0.01, label=units)
+        axis.set_title(literal(channels[index][-28:]), y=1, fontsize="medium")
+        axis.set(xlabel=label, yticks=[])
+    axes[0, 0].set_yticks(ticks, names)
+    label_colours(axes[0, -1], ColourScale(DIVERGING, -limit, limit), units)
     return figure
 
 
@@ -97,6 +105,9 @@ def tuning_curves(alphas: np.ndarray, paths: list[str], r2: np.ndarray, chosen: 
         axis.set_xscale("log")
     elif alphas.max() > 0:
         axis.set_xscale("symlog", linthresh=alphas[alphas > 0].min())
+    if alphas.max() > 100 * alphas.min():  # matplotlib's own labels need its slow typesetter
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.minorticks_off()
     if r2.min() < -2 * r2.max() < 0:  # overfitted candidates would flatten the peak
         axis.set_ylim(-2 * r2.max(), 1.3 * r2.max())
     axis.set(xlabel="α", ylabel="Held-out R²")

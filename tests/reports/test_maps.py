@@ -2,6 +2,7 @@
 
 import base64
 import zlib
+from unittest.mock import patch
 
 import nibabel as nib
 import numpy as np
@@ -31,15 +32,16 @@ def box_with_one_value(shape, affine, voxel):
     return Box.around(np.ones(shape, bool), {"value": values}, np.ones(shape), affine)
 
 
-def drawn_slices(figure):
-    """Each slice's label, and its image, masked where that is the grey of the background."""
-    found = []
-    for axis in figure.axes:
-        labels = [text.get_text() for text in axis.texts if "=" in text.get_text()]
-        for label, image in zip(labels, axis.images, strict=True):
-            is_grey = np.ptp(image.to_rgba(image.get_array())[..., :3], axis=2) == 0
-            found.append((label, np.ma.array(image.get_array(), mask=is_grey)))
-    return found
+def drawn_slices(box):
+    """Each slice's label, and its colours, masked where they are the grey of the background."""
+    with patch.object(maps, "paint", wraps=maps.paint) as paint:
+        figure = maps.slice_rows(box)
+    labels = [text.get_text() for text in figure.texts if "=" in text.get_text()]
+    images = [call.args[1][..., :3] for call in paint.call_args_list]
+    masked = [
+        np.ma.array(v, mask=np.repeat(np.ptp(v, axis=2)[..., None] == 0, 3, 2)) for v in images
+    ]
+    return list(zip(labels, masked, strict=True))
 
 
 @pytest.mark.parametrize(
@@ -55,9 +57,9 @@ def drawn_slices(figure):
 )
 def test_a_voxel_is_drawn_at_its_place(shape, affine, voxel, label, row_and_column):
     box = box_with_one_value(shape, affine, voxel)
-    ((found, image),) = drawn_slices(maps.slice_rows(box))
+    ((found, image),) = drawn_slices(box)
     assert found == label
-    assert np.argwhere(~image.mask).tolist() == [list(row_and_column)]
+    assert np.argwhere(~image.mask[..., 0]).tolist() == [list(row_and_column)]
     assert ("tilted by 23°" in maps.describe_slices(box)) == (affine is TILTED)
 
 
@@ -65,27 +67,26 @@ def test_slices_are_cropped_to_the_mask_and_zero_is_a_value():
     mask = np.zeros((60, 60, 60), bool)
     mask[30:33, 20:24, 40:43] = True
     box = Box.around(mask, {"count": np.where(mask, 0.0, np.nan)}, np.ones(mask.shape), FLIPPED)
-    _, image = drawn_slices(maps.slice_rows(box))[0]
-    assert image.shape == (4 + 10, 3 + 10)  # with 15 mm around it
-    assert image.count() == 12
+    _, image = drawn_slices(box)[0]
+    assert image.shape == (4 + 10, 3 + 10, 3)  # with 15 mm around it
+    assert image[..., 0].count() == 12
 
 
 def test_a_value_gets_the_colour_of_its_bar_and_the_first_of_many_maps_most_slices():
     values = np.linspace(1, 2, 12) * np.ones((6, 6, 1))
     box = Box.around(values > 0, dict.fromkeys("abc", values), values, np.eye(4))
-    figure = maps.slice_rows(box)
-    images = [image for axis in figure.axes for image in axis.images]
-    assert len(images) == 6 + 3 + 3
-    for image, (label, _) in zip(images, drawn_slices(figure), strict=True):
-        expected = colormaps["viridis"](float(label.removeprefix("z=")) / 11)
-        np.testing.assert_allclose(image.to_rgba(image.get_array())[2, 2], expected, atol=0.02)
+    drawn = drawn_slices(box)
+    assert len(drawn) == 6 + 3 + 3
+    for label, image in drawn:
+        expected = colormaps["viridis"](float(label.removeprefix("z=")) / 11)[:3]
+        np.testing.assert_allclose(image[2, 2] / 255, expected, atol=0.02)
 
 
 def test_the_slices_do_not_miss_the_peak():
     values = np.random.default_rng(0).random((6, 6, 12))
     values[1:4, 1:4, 0] = -9
     box = Box.around(values < 1, {"value": values}, values, FLIPPED)
-    assert drawn_slices(maps.slice_rows(box))[0][0] == "z=-9"
+    assert drawn_slices(box)[0][0] == "z=-9"
 
 
 @pytest.mark.parametrize("affine", [FLIPPED, SAGITTAL, TILTED])

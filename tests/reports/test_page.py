@@ -1,18 +1,21 @@
 """What a page says first, and how it shows numbers."""
 
+import base64
 import html
+import io
 import re
 
 import matplotlib
 import numpy as np
 import pytest
+from PIL import Image
 
 from neurodecon.reports.boxes import Box
 from neurodecon.reports.group import GroupReport, RunRow
 from neurodecon.reports.libraries import default_style
 from neurodecon.reports.page import Report, embed, shown
 from neurodecon.reports.series import events_and_motion
-from neurodecon.reports.style import new_figure
+from neurodecon.reports.style import Place, new_figure, paint
 
 
 def finding(page):
@@ -75,3 +78,12 @@ def test_a_figure_of_fine_noise_stays_small():
     figure, axes = new_figure(1, 1, 8)
     axes[0, 0].imshow(np.random.default_rng(0).random((700, 1000)), interpolation="nearest")
     assert len(embed(figure)) < 1_000_000
+
+
+def test_painted_pixels_reach_the_page_upright_and_unchanged():
+    figure, axes = new_figure(1, 1, 1)
+    axes[0, 0].set_axis_off()
+    pixels = np.random.default_rng(0).integers(0, 256, (4, 5, 3), np.uint8)
+    paint(figure, pixels, Place(left=1, bottom=0.2, width=0.5, height=0.4))
+    page = np.asarray(Image.open(io.BytesIO(base64.b64decode(embed(figure).split(",")[1]))))
+    np.testing.assert_array_equal(page[40:80, 100:150], pixels.repeat(10, 0).repeat(10, 1))

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -86,8 +87,15 @@ class Writer:
         def frames() -> Iterator[np.ndarray]:
             leading = np.zeros((skipped, layout.positions.size), np.float32)
             given = values.slabs() if isinstance(values, DiskArray) else values
-            for slabs in ([leading], [given] if isinstance(given, np.ndarray) else given):
-                for slab in slabs:
+            slabs = chain([leading], [given] if isinstance(given, np.ndarray) else given)
+            # A volume is written at once, so one array, which stays in the cache, serves them all.
+            volume = np.zeros((1, geometry.size), np.float32)
+            for slab in slabs:
+                if isinstance(geometry, Grid):
+                    for frame in slab:
+                        volume[0][layout.positions] = frame
+                        yield volume
+                else:
                     for part in blocks(len(slab), max(1, SLAB_VALUES // geometry.size)):
                         yield layout.spread(slab[part])
 

@@ -17,7 +17,7 @@ from neurodecon.hrf.families import common_shapes, family
 from neurodecon.hrf.regressors import N_SPLINES, event_regressors, typical_response
 from neurodecon.hrf.stimuli import Stimuli, join_stimuli, separate_brief
 from neurodecon.parallel import blocks, thread_map
-from neurodecon.solvers.hrf.shape import Begun, ShapeSolver, canonical_shape
+from neurodecon.solvers.hrf.shape import Begun, ShapeFit, ShapeSolver, canonical_shape
 from neurodecon.solvers.signal.noise_model import Modes, NoiseFit, NoiseModel, Sampling
 from neurodecon.solvers.signal.projection import (
     clear_nuisance,
@@ -196,14 +196,13 @@ class EventModel:
             self._whitened[level] = [regressors[fold] for fold in self._folds] or [regressors]
         return self._whitened[level]
 
-    def _explained(
-        self, data: np.ndarray, scans: Any, shapes: np.ndarray, amplitudes: np.ndarray
-    ) -> np.ndarray:
-        """By how much a fit lowers the sum of squares of these scans."""
-        fitted = self._regressors[scans] @ _weights(shapes, amplitudes).T
-        return 2 * np.einsum("tv,tv->v", fitted, data[scans]) - np.einsum(
-            "tv,tv->v", fitted, fitted
-        )
+    def _fitted(self, scans: Any, fit: ShapeFit) -> np.ndarray:
+        """(scans, series). Most series of a brain have the canonical shape, which is quick."""
+        regressors, own = self._regressors[scans], ~fit.fallback
+        responses = regressors.reshape(len(regressors), -1, N_SPLINES) @ canonical_shape()
+        fitted = responses @ fit.amplitudes.T
+        fitted[:, own] = regressors @ _weights(fit.shapes[own], fit.amplitudes[own]).T
+        return fitted
 
     def _batch(self, data: np.ndarray) -> _Batch:
         data = data if self._kept.all() else data[self._kept]
@@ -243,7 +242,7 @@ class EventModel:
         signs = np.sign(fit.amplitudes[responds].sum(axis=1))
         return (batch.white[:, responds] - self._modes.restore(fitted)) * signs
 
-    def learn(self, sample: np.ndarray) -> None:
+    def learn(self, sample: np.ndarray, n_jobs: int | None = 1) -> None:
         """Learn how the HRFs vary among these series. Each fold learns from its training scans."""
         self._priors = [None] * len(self._priors)
         starts, residuals, count = [], [], 0
@@ -257,7 +256,7 @@ class EventModel:
         if count >= LEAST_SERIES:
             shared = shared_share(np.hstack(residuals))
             pairs = zip(self._solvers, zip(*starts, strict=True), strict=True)
-            self._priors = [_learn_prior(solver, own, shared) for solver, own in pairs]
+            self._priors = thread_map(lambda pair: _learn_prior(*pair, shared), pairs, n_jobs)
 
     @property
     def shrinks(self) -> bool:
@@ -275,15 +274,16 @@ class EventModel:
         results = self._family.describe(fit.coordinates, axes, fit.fallback, fit.on_bound) | {
             "amplitude": amplitudes[evidence.argmax(axis=1), np.arange(total.size)],
             "condition_amplitudes": amplitudes,
-            "r2": self._explained(data, slice(None), fit.shapes, fit.amplitudes) / total,
+            "r2": _explained(data, self._fitted(slice(None), fit)) / total,
             "converged": fit.converged,
         }
         if self._folds:
             own, canonical = np.zeros((2, total.size))
+            responses = self._regressors.reshape(len(data), -1, N_SPLINES) @ canonical_shape()
             for fold, begun, fit in zip(self._folds, training, trained, strict=True):
-                own += self._explained(data, fold, fit.shapes, fit.amplitudes)
-                amplitudes = begun.canonical_amplitudes
-                canonical += self._explained(data, fold, canonical_shape()[None], amplitudes)
+                own += _explained(data[fold], self._fitted(fold, fit))
+                fitted = responses[fold] @ begun.canonical_amplitudes.T
+                canonical += _explained(data[fold], fitted)
             results |= {"r2_held_out": own / total, "r2_canonical": canonical / total}
         return results
 
@@ -322,7 +322,12 @@ def _with_other_events(run: Sampling, other: Stimuli) -> Sampling:
 
 def _weights(shapes: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
     """(series, conditions × splines)."""
-    return (amplitudes[:, :, None] * shapes[:, None]).reshape(len(amplitudes), -1)
+    return (amplitudes[:, :, None] * shapes[:, None]).reshape(-1, amplitudes.shape[1] * N_SPLINES)
+
+
+def _explained(data: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """By how much a fit lowers each series' sum of squares."""
+    return 2 * np.einsum("tv,tv->v", fitted, data) - np.einsum("tv,tv->v", fitted, fitted)
 
 
 def _by_level(levels: np.ndarray) -> Iterator[tuple[int, slice]]:

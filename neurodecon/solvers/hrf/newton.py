@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from neurodecon.hrf.densities import log_gamma_density
+from neurodecon.hrf.regressors import N_SPLINES
 from neurodecon.solvers.kernels.compiled import bare_kernel, inline, kernel
+from neurodecon.solvers.kernels.simd import LANES, at, load, splat, store, where_greater
 
 # Every parametric family is this one with some parameters at zero.
 SLOTS = ("delay", "dispersion", "undershoot", "u_dispersion", "ratio", "onset", "weight_deriv")
@@ -19,6 +21,7 @@ _RATIO, _ONSET, _WEIGHT, _VALUE = 4, 5, 6, 7
 RIDGE = 1e-10
 LEAST_RSS = 1e-8  # of yᵀy; below it the splines' own error would decide
 _TOLERANCE = 0.01  # log-probability that another step is expected to gain
+assert N_SPLINES == 3 * LANES  # `_combine` holds a spline in three vectors
 
 _log_density = inline(log_gamma_density)
 
@@ -132,6 +135,20 @@ def spline_and_slopes(
 
 
 @inline
+def _combine(weights: np.ndarray, rows: np.ndarray, first: int, step: int, out: np.ndarray) -> None:
+    """A weighted sum of splines, which lie `step` apart in `rows`, from element `first`."""
+    early = middle = late = splat(0.0)
+    for i in range(weights.size):
+        weight, place = at(weights, i), first + i * step
+        early = early + weight * load(rows, place)
+        middle = middle + weight * load(rows, place + LANES)
+        late = late + weight * load(rows, place + 2 * LANES)
+    store(out, 0, early)
+    store(out, LANES, middle)
+    store(out, 2 * LANES, late)
+
+
+@inline
 def _solve_amplitudes(
     gram: np.ndarray,
     products: np.ndarray,
@@ -144,11 +161,7 @@ def _solve_amplitudes(
     n_conditions, trace = amplitudes.size, 0.0
     for c in range(n_conditions):
         for d in range(n_conditions):
-            for k in range(shape.size):
-                total = 0.0
-                for j in range(shape.size):
-                    total += gram[c, d, k, j] * shape[j]
-                spread[c, d, k] = total
+            _combine(shape, gram[d, c], 0, N_SPLINES, spread[c, d])
             factor[c, d] = _dot(spread[c, d], shape)
         trace += factor[c, c]
         amplitudes[c] = _dot(products[c], shape)
@@ -167,55 +180,51 @@ def _curve_equations(
     products: np.ndarray,
     spread: np.ndarray,
     amplitudes: np.ndarray,
+    pairs: np.ndarray,
     pull: np.ndarray,
     curvature: np.ndarray,
     coupling: np.ndarray,
 ) -> None:
     """Of half the residual sum of squares: -∂/∂b, ∂²/∂b², and Gauss-Newton's ∂²/∂a∂b."""
-    pull.fill(0.0)
-    curvature.fill(0.0)
-    coupling.fill(0.0)
-    for c in range(amplitudes.size):
-        for d in range(amplitudes.size):
-            pair = amplitudes[c] * amplitudes[d]
-            for k in range(pull.size):
-                coupling[d, k] += amplitudes[c] * spread[c, d, k]
-                pull[k] -= pair * spread[c, d, k]
-                for j in range(pull.size):
-                    curvature[k, j] += pair * gram[c, d, k, j]
-        for k in range(pull.size):
-            pull[k] += amplitudes[c] * products[c, k]
+    n_conditions = amplitudes.size
+    for c in range(n_conditions):
+        _combine(amplitudes, spread, c * N_SPLINES, n_conditions * N_SPLINES, coupling[c])
+        for d in range(n_conditions):
+            pairs[c, d] = amplitudes[c] * amplitudes[d]
+    for k in range(N_SPLINES):
+        _combine(pairs, gram, k * N_SPLINES, N_SPLINES**2, curvature[k])
+    _combine(amplitudes, products, 0, N_SPLINES, pull)
+    for c in range(n_conditions):
+        for d in range(n_conditions):
+            for k in range(N_SPLINES):
+                pull[k] -= pairs[c, d] * spread[c, d, k]
 
 
 @bare_kernel
-def search_grid(
+def residuals_on_grid(
     whiteners: np.ndarray,
-    penalties: np.ndarray,
     levels: np.ndarray,
     matched: np.ndarray,
     squares: np.ndarray,
-    best: np.ndarray,
-    least_rss: np.ndarray,
+    rss: np.ndarray,
 ) -> None:
-    """Fill in each series' `best` shape of the grid, and the residual sum of squares there.
+    """Fill in the residual sums of squares, (series, shapes). The shapes fill whole vectors.
 
     `matched` is Xᵀy for each shape, (series, conditions, shapes). `whiteners` are the inverses of
-    the Cholesky factors of XᵀX, (levels, shapes, conditions, conditions). A shape's sum of squares
-    is multiplied by its penalty, which stands for the prior.
+    the Cholesky factors of XᵀX, (levels, conditions, conditions, shapes).
     """
     n_conditions, n_shapes = matched.shape[1:]
     for v in range(len(matched)):
-        lowest = np.inf
-        for shape in range(n_shapes):
-            rss = squares[v]
+        own, products, least = whiteners[levels[v]], matched[v], LEAST_RSS * squares[v]
+        for shape in range(0, n_shapes, LANES):
+            left = splat(squares[v])
             for c in range(n_conditions):
-                white = 0.0
+                white = splat(0.0)
                 for d in range(c + 1):
-                    white += whiteners[levels[v], shape, c, d] * matched[v, d, shape]
-                rss -= white * white
-            rss = max(rss, LEAST_RSS * squares[v])
-            if rss * penalties[shape] < lowest:
-                lowest, best[v], least_rss[v] = rss * penalties[shape], shape, rss
+                    weight = load(own, (c * n_conditions + d) * n_shapes + shape)
+                    white = white + weight * load(products, d * n_shapes + shape)
+                left = left - white * white
+            store(rss, v * n_shapes + shape, where_greater(least, left, least, left))
 
 
 @kernel
@@ -250,6 +259,7 @@ def refine(
     slopes, shape = curve[:size], curve[size]
     spread = np.empty((n_conditions, n_conditions, n_splines))
     factor, gains = np.empty((n_conditions, n_conditions)), np.empty(n_conditions)
+    pairs = np.empty((n_conditions, n_conditions))
     pull, curvature = np.empty(n_splines), np.empty((n_splines, n_splines))
     coupling, bent = np.empty((n_conditions, n_splines)), np.empty((size, n_splines))
     cross, matrix = np.empty((size, n_conditions)), np.empty((size, size))
@@ -279,7 +289,7 @@ def refine(
                     shapes[v, k] = shape[k]
                 for c in range(n_conditions):
                     amplitudes[v, c] = gains[c]
-                _curve_equations(gram, products[v], spread, gains, pull, curvature, coupling)
+                _curve_equations(gram, products[v], spread, gains, pairs, pull, curvature, coupling)
                 _products(slopes, curvature, bent)
                 _products(slopes, bent, matrix)
                 _products(slopes, coupling, cross)

@@ -18,12 +18,15 @@ from scipy.special import fdtrc, softmax
 from neurodecon.hrf.curves import canonical_curve
 from neurodecon.hrf.families import Family, FreeCurve, Parametric
 from neurodecon.hrf.regressors import N_SPLINES, NODES, spline_projector
-from neurodecon.solvers.hrf.newton import RIDGE, SLOTS, CurveTables, refine, search_grid
+from neurodecon.parallel import blocks
+from neurodecon.solvers.hrf.newton import RIDGE, SLOTS, CurveTables, refine, residuals_on_grid
+from neurodecon.solvers.kernels.simd import LANES
 from neurodecon.solvers.signal.noise_model import LEVELS, NoiseFit
 from neurodecon.solvers.stats.shrinkage import Prior
 
 FALSE_RESPONSE_RATE = 0.001
 _MAX_ITER = 200
+_CACHED_VALUES = 200_000
 _SKEW_STEP = 0.2  # posterior deviations
 # Where blood arrives late, as behind a stenosis: means and standard deviations.
 _LATE = {"delay": (13.0, 3.0), "dispersion": (0.7, 0.4), "undershoot": (23.0, 4.0)}
@@ -73,8 +76,14 @@ def canonical_shape() -> np.ndarray:
 
 
 @cache
+def _grid(family: Family) -> np.ndarray:
+    """With the last row repeated, to fill whole vectors."""
+    return np.pad(family.grid, ((0, -len(family.grid) % LANES), (0, 0)), mode="edge")
+
+
+@cache
 def _grid_shapes(family: Family) -> np.ndarray:
-    return family.curves(family.grid, NODES) @ spline_projector()
+    return family.curves(_grid(family), NODES) @ spline_projector()
 
 
 @cache
@@ -103,22 +112,22 @@ class ShapeSolver:
         pairs = n_conditions, n_conditions
         # Zeros take no memory until they are written to, and most levels never are.
         self._grams = np.zeros((len(LEVELS), *pairs, N_SPLINES, N_SPLINES))
-        self._whiteners = np.zeros((len(LEVELS), len(family.grid), *pairs))
+        self._whiteners = np.zeros((len(LEVELS), *pairs, len(_grid(family))))
         self._canonical_inverses = np.zeros((len(LEVELS), *pairs))
-        self._penalties = np.exp((family.grid**2).sum(axis=1) / self._dof)
+        self._penalties = np.exp((_grid(family) ** 2).sum(axis=1) / self._dof)
 
     def add_level(self, level: int, gram: np.ndarray) -> None:
         """Take XᵀX for one level of the noise."""
         n_conditions = len(gram) // N_SPLINES
-        blocks = gram.reshape(n_conditions, N_SPLINES, n_conditions, N_SPLINES)
-        self._grams[level] = blocks.transpose(0, 2, 1, 3)
+        by_pair = gram.reshape(n_conditions, N_SPLINES, n_conditions, N_SPLINES)
+        self._grams[level] = by_pair.transpose(0, 2, 1, 3)
         shapes = np.vstack([_grid_shapes(self._family), canonical_shape()])
         grams = np.einsum("cdgk,gk->gcd", shapes @ self._grams[level], shapes)
         ridge = RIDGE * np.trace(grams, axis1=1, axis2=2) + 1e-300
         whiteners = np.linalg.inv(
             np.linalg.cholesky(grams + ridge[:, None, None] * np.eye(n_conditions))
         )
-        self._whiteners[level] = whiteners[:-1]
+        self._whiteners[level] = whiteners[:-1].transpose(1, 2, 0)
         self._canonical_inverses[level] = whiteners[-1].T @ whiteners[-1]
 
     def _canonical_amplitudes(self, levels: np.ndarray, products: np.ndarray) -> np.ndarray:
@@ -128,11 +137,16 @@ class ShapeSolver:
     def _search_grid(
         self, levels: np.ndarray, products: np.ndarray, squares: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each series' best row of the grid, and its residual sum of squares there."""
-        matched = products.reshape(-1, N_SPLINES) @ _grid_shapes(self._family).T
-        matched = matched.reshape(*products.shape[:2], -1)
+        """Each series' best row of the grid under the weak prior, and its residual there."""
         best, rss = np.zeros(levels.size, int), np.zeros(levels.size)
-        search_grid(self._whiteners, self._penalties, levels, matched, squares, best, rss)
+        shapes = _grid_shapes(self._family)
+        for part in blocks(levels.size, max(_CACHED_VALUES // products.shape[1] // len(shapes), 8)):
+            matched = products[part].reshape(-1, N_SPLINES) @ shapes.T
+            matched = matched.reshape(-1, products.shape[1], len(shapes))
+            each = np.empty((len(matched), len(shapes)))
+            residuals_on_grid(self._whiteners, levels[part], matched, squares[part], each)
+            best[part] = (each * self._penalties).argmin(axis=1)
+            rss[part] = each[np.arange(len(each)), best[part]]
         return best, rss
 
     def _refine(
@@ -214,7 +228,7 @@ class ShapeSolver:
         dof = left / noise.inflation[1] / (1 + 2 / noise.dof[1])
         statistics = [values[responds] for values in (noise.levels, dof, products, squares)]
         weak = self._refine(
-            Prior.weak(self._family.size), self._family.grid[best[responds]], *statistics
+            Prior.weak(self._family.size), _grid(self._family)[best[responds]], *statistics
         )
         amplitudes = self._canonical_amplitudes(noise.levels, products)
         return Begun(products, amplitudes, responds, statistics, weak)

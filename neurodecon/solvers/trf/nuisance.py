@@ -95,13 +95,15 @@ class Nuisance:
         """
         if not self._split:
             return loadings[0]
-        total, parts, start = loadings[self._groups(held, added)].sum(axis=0), [], 0
+        used, parts, start = np.zeros(len(loadings)), [], 0
+        used[self._groups(held, added)] = 1
+        total = (used @ loadings.reshape(len(used), -1)).reshape(loadings.shape[1:])
         for whitener in self._whiten(held, added):
             stop = start + len(whitener)
             total[stop - 1] = 0 if added is None else loadings[added, stop - 1]
             parts.append(whitener.T @ total[start:stop])
             start = stop
-        return np.concatenate(parts)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def freedom(self, held: Held) -> int:
         """The degrees of freedom that the training rows keep."""

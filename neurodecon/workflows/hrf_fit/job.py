@@ -181,8 +181,13 @@ def sample_bytes(runs: list[Acquisition]) -> float:
 
 
 def fit_series(context: Context, bold: PooledBold, model: EventModel | BlindModel) -> Fits:
+    sample = bold.columns(sample_of(bold.n_series))
     with single_threaded_blas():
-        model.learn(bold.columns(sample_of(bold.n_series)))
+        if isinstance(model, EventModel):
+            model.learn(sample, context.n_jobs)
+        else:
+            model.learn(sample)
+    del sample
     context.writer.metadata["Shrinkage"] = model.shrinks
     return fit_in_chunks(context, bold, model.fit)
 

@@ -31,7 +31,6 @@ from neurodecon.solvers.lasso.sparse import (
     solve_voxels,
 )
 from neurodecon.solvers.signal.echoes import equalise_noise
-from neurodecon.workflows.deconvolution.adaptive.command import make_adaptive_jobs
 from neurodecon.workflows.deconvolution.checkpoint import Checkpoint
 from neurodecon.workflows.deconvolution.findings import estimate_finding
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice, Hrfs
@@ -65,6 +64,8 @@ def make_jobs(options: Options) -> list[Job]:
     block, weights = options["block"], options["weights"]
     criterion = criterion_of(options.values)
     if criterion == "adaptive":
+        from neurodecon.workflows.deconvolution.adaptive.command import make_adaptive_jobs
+
         # Scripts for pySPFM spell out these defaults, which ask for nothing.
         idle = [n for n in ("factor", "pcg") if options[n] == getattr(SparseSettings, n)]
         options.warn_unused(idle, "under criterion adaptive")
