@@ -3,7 +3,8 @@
 import base64
 import io
 import struct
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cache
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -159,6 +160,14 @@ class Report:
     def end_opening(self) -> None:
         """The sections added so far come right after the finding, ahead of the summary."""
         self._n_opening = len(self._sections)
+
+    @contextmanager
+    def opening(self) -> Iterator[None]:
+        """As `end_opening`, for the sections added inside, however many came before them."""
+        later, self._sections = self._sections, []
+        yield
+        self.end_opening()
+        self._sections += later
 
     def set_units(self, **units: str) -> None:
         """The units of the summary's keys, where they depend on the data."""

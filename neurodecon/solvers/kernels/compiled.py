@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 from neurodecon.caches import redirect_unwritable_caches
@@ -45,13 +47,23 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
+class _Cache(FunctionCache):
+    """numba's own first imports all that it would need to compile, which takes 0.2 s."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, keep the machine code on disk, and release the GIL."""
+    compiled = njit(**_OPTIONS, **options)(function)
     try:
-        compiled = njit(cache=True, **_OPTIONS, **options)(function)
+        compiled._cache = _Cache(function)
     except RuntimeError:  # numba found no folder that it may write to
         redirect_unwritable_caches()
-        compiled = njit(cache=True, **_OPTIONS, **options)(function)
+        compiled._cache = _Cache(function)
     return cast(Function, compiled)
 
 
