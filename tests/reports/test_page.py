@@ -47,6 +47,15 @@ def test_a_page_has_one_viewer_which_needs_nothing_else_and_escapes_labels():
     assert not re.search(r"https?:|fetch\(|import\b", page)
 
 
+def test_the_opening_may_be_added_last():
+    report = Report("run", "sparse")
+    report.add_table("Later", ["a"], [])
+    with report.opening():
+        report.add_table("Earlier", ["a"], [])
+    page = report.render({"tr": 2}, [], {})
+    assert page.index("Earlier") < page.index("TR (s)") < page.index("Later")
+
+
 def test_the_group_opens_with_its_runs_its_tests_and_its_worries():
     runs = [
         RunRow("a", "done", None, {"best_r": 0.31234}, [], [], []),

@@ -60,3 +60,5 @@ def test_vectors_on_a_plain_processor_with_their_bounds_checked(tmp_path):
     assert refusals == ["refused"] * 5
     # Said at once, although the messages of a chunk are held back.
     assert done.stderr.count("Compiling the solver") == 1
+    again = subprocess.run([sys.executable, script], env=env, capture_output=True, text=True)
+    assert (again.stdout, again.stderr) == (done.stdout, "")
