@@ -108,6 +108,23 @@ def forrest_series(data: Path) -> np.ndarray:
     return series - drifts @ (drifts.T @ series)
 
 
+def rounding(data: Path) -> None:
+    """A limit on the steps, even one that is never reached, asks for double precision."""
+    bold, aucs, seconds = forrest_series(data)[:, ::25], [], []
+    for max_iter in (None, 10**6):
+        model = StabilitySelection(TR, max_iter=max_iter, n_jobs=1)
+        model.fit(bold[:, :100])  # compiles
+        began = time.process_time()
+        aucs.append(model.fit(bold).auc_)
+        seconds.append(1000 * (time.process_time() - began) / bold.shape[1])
+    apart = np.abs(aucs[0] - aucs[1])
+    print_table(
+        f"Single against double precision, in {bold.shape[1]:,} voxels of studyforrest",
+        ["Share of AUCs that differ", "Largest difference", "CPU ms per voxel", "In double"],
+        [[np.mean(apart > 1e-12), apart.max(), *seconds]],
+    )
+
+
 def release_cases(data: Path | None) -> Iterator[tuple[str, np.ndarray, dict[str, object]]]:
     rng, each, joint = (
         np.random.default_rng(3),
@@ -252,6 +269,7 @@ def main() -> None:
             recovery(folder),
         )
         if data:
+            rounding(data)
             print_table(
                 "The whole command on a brain of studyforrest: 51,000 voxels, 156 scans",
                 ["Version", "Seconds", "CPU seconds", "Peak GB"],

@@ -38,8 +38,8 @@ _NEGLIGIBLE, _FADED = 1e-7, 1e-6
 _LARGEST_INVERSE = 1e6  # of a pivot
 _SAFETY = 0.5  # a margin must be this share of the largest rounding error, which few scans reach
 _KNOTS_PER_SCAN = 2
-# In scans. The columns of longer responses are so alike that too few paths would be sure.
-_LONGEST_REACH = 26
+# In scans. With longer responses or runs, so few paths are sure that nothing would be gained.
+_LONGEST_REACH, _LONGEST_RUN = 26, 1500
 # A value's lower bound, by the sign of its coefficient: negative, none and positive.
 _LOWER = np.array([-np.inf, -1, 0], np.float32)
 
@@ -288,7 +288,8 @@ def _select(
 
 
 def suits_single_precision(design: Design) -> bool:
-    return not design.block and overlap_reach(design) <= _LONGEST_REACH
+    is_short = overlap_reach(design) <= _LONGEST_REACH and design.n_scans <= _LONGEST_RUN
+    return is_short and not design.block
 
 
 def _padded(values: np.ndarray) -> np.ndarray:
