@@ -53,6 +53,7 @@ def response_curves(
             for curve, colour in zip(kernels[feature].T[:_NAMED], PALETTE, strict=False)
         ]
         axis.axhline(0, color="#222222", linewidth=0.5)
+        axis.ticklabel_format(axis="y", scilimits=(-3, 4))  # the margins are fixed
         axis.set_title(literal(features[feature][:40]), loc="right", y=1, fontsize="medium")
     for axis in axes.flat[len(shown) :]:
         axis.set_axis_off()
@@ -84,7 +85,7 @@ def feature_images(
             vmax=limit,
             extent=(times[0] - half, times[-1] + half, -0.5, len(features) - 0.5),
         )
-        axis.set_title(literal(channels[index][-28:]), y=1, fontsize="medium")
+        axis.set_title(literal(channels[index][-28:]), y=1, fontsize="small")
         axis.set(xlabel=label, yticks=[])
     axes[0, 0].set_yticks(ticks, names)
     label_colours(axes[0, -1], ColourScale(DIVERGING, -limit, limit), units)
