@@ -269,7 +269,7 @@ def follow_path(
         design.n_kept_rows * floors,
         design.step_height**2 / design.activity_gram.diagonal().max(),
         float(penalty),
-        max_steps or 50 * design.n_scans,
+        int(max_steps or 50 * design.n_scans),
         coef,
         lambdas,
         converged,

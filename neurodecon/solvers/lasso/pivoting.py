@@ -297,7 +297,7 @@ class Pivoting:
         guesses: int = _GUESSES,
     ) -> None:
         self._positive, self._guesses = positive, guesses
-        self._steps = max_steps or _STEPS_PER_SCAN * design.n_scans
+        self._steps = int(max_steps or _STEPS_PER_SCAN * design.n_scans)
         self._gram = packed_gram(design)
         height = np.abs(design.hrf)
         self._neighbourhood = int(np.count_nonzero(height > height.max() / 2))
