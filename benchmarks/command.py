@@ -135,16 +135,16 @@ def settings(folder: Path) -> None:
         return partial(measure_python, "-c", WITHOUT, *name.split("."))
 
     def rows() -> Iterator[list[object]]:
-        method, names = "sparse --criterion bic", ("gc.freeze", "sys.setswitchinterval")
-        commands = compiled_commands(folder, [method], data / "forrest")
-        arguments = *method.split(), data / "forrest", folder / "out", "participant", "-q"
-        commands |= {name: partial(without(name), *arguments, "--overwrite") for name in names}
-        costs = best_costs(commands, turns=4)
-        for name in names:
-            yield [name, f"{method}, studyforrest", costs[name].seconds / costs[method].seconds]
+        cases = {"gc.freeze": "sparse --criterion bic", "sys.setswitchinterval": "sparse"}
+        usual = compiled_commands(folder, list(cases.values()), data / "forrest")
+        flags = data / "forrest", folder / "out", "participant", "--overwrite", "-q"
+        for name, method in cases.items():
+            changed = partial(without(name), *method.split(), *flags)
+            slow, fast = best_costs({name: changed, method: usual[method]}, turns=3).values()
+            yield [name, f"{method}, studyforrest", slow.seconds / fast.seconds]
         measures = without("gc.set_threshold"), measure_command
-        slow, fast = (first_start(measure, data / "localizer").seconds for measure in measures)
-        yield ["gc.set_threshold", "a first sparse, localizer", slow / fast]
+        slow, fast = (first_start(measure, data / "localizer") for measure in measures)
+        yield ["gc.set_threshold", "a first sparse, localizer", slow.seconds / fast.seconds]
 
     print_table("Settings of the process", ["Without", "Command", "Times as long"], rows())
 
