@@ -106,7 +106,7 @@ def blend_windows(courses: Courses, members: Members, series: np.ndarray, tr: fl
         average(follows, courses.chance),
         average(follows * loading, courses.unshrunk),
     )
-    significance = average(members.is_core * np.sign(loading), courses.significance)
+    significance = average(follows * np.sign(loading), courses.significance)
     return Shared(
         smooth=average(loading, courses.smooth),
         sharp=average(loading, courses.sharp),

@@ -40,8 +40,6 @@ _EXTRAPOLATION = 0.7  # of the difference between shared and unshared noise; by 
 _CLEAR_Z = 3.0  # at which a loading is as likely to be real as not
 _COMPANY_LOG_ODDS = 6.0  # that a series gains if its neighbours clearly load on the course
 _FEW_MEMBERS = (4.0, 11.0)  # between which a course comes to count as shared
-# A course's core has loadings of this share of its greatest, or ones that noise gives in no brain.
-_CORE_SHARE, _CORE_Z = 0.7, 5.5
 # The log odds of activity of a series' own: where nothing is shared, and their rise with the
 # variance of the shared response over that of the rest.
 _OWN_LOG_ODDS, _OWN_LOG_ODDS_PER_RATIO = -6.0, 40.0
@@ -74,7 +72,6 @@ class Members(NamedTuple):
     share: (
         np.ndarray
     )  # of the course among the series' loadings; 0 if it does not follow the course
-    is_core: np.ndarray  # whether the series is among those that the course's significance is of
 
 
 class Loadings(NamedTuple):
@@ -83,7 +80,6 @@ class Loadings(NamedTuple):
     value: np.ndarray
     variance: np.ndarray
     share: np.ndarray
-    is_core: np.ndarray
 
 
 def _rows(values: np.ndarray) -> np.ndarray:
@@ -104,9 +100,8 @@ def shrink_loadings(batch: Batch, raw: np.ndarray, variance: np.ndarray) -> Load
     n_members = squares.sum(axis=1) ** 2 / (np.sum(squares * squares, axis=1) + TINY)
     is_shared = np.interp(n_members, _FEW_MEMBERS, (0, 1)).astype(np.float32)[:, None]
     kept, follows = kept * is_shared, follows & (is_shared > 0.5)
-    least_z = np.minimum(_CORE_SHARE * np.abs(z).max(axis=1, keepdims=True), _CORE_Z)
     share = z * z / (np.vecdot(z, z)[..., None] + TINY)
-    return Loadings(raw * kept, variance * kept, share * follows, follows & (np.abs(z) > least_z))
+    return Loadings(raw * kept, variance * kept, share * follows)
 
 
 def favour_main_course(loadings: np.ndarray, estimate: Estimate) -> np.ndarray:
@@ -268,6 +263,5 @@ def find_courses(
         loading=loadings.value[inside],
         loading_variance=loadings.variance[inside],
         share=loadings.share[inside],
-        is_core=loadings.is_core[inside],
     )
     return Courses._make([*by_window, analysis.remainder_noise(loadings, estimate)]), members

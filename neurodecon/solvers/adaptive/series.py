@@ -34,7 +34,7 @@ _EXCEPTIONS = 0.02  # the share of series whose spectrum is unlike their neighbo
 
 
 class AdaptiveSolution(NamedTuple):
-    """In the data's units. Five arrays are (scans, series), and three (series,)."""
+    """In the data's units. Five arrays are (scans, series), and four (series,)."""
 
     activity: np.ndarray
     uncertainty: np.ndarray
@@ -44,6 +44,7 @@ class AdaptiveSolution(NamedTuple):
     noise: np.ndarray  # its standard deviation, at the last echo
     autocorrelation: np.ndarray
     sparsity: np.ndarray
+    event_error: np.ndarray  # the standard error of a brief event's height, from this series alone
 
 
 def fit_own_heights(model: Model, modes: np.ndarray, shared: Shared) -> Shared:
@@ -186,6 +187,7 @@ def _solve(
         noise=np.sqrt(own.noise_power),
         autocorrelation=own.autocorrelation,
         sparsity=whole.sparsity,
+        event_error=np.sqrt(own.noise_power / np.float32(model.gaussian.hrf @ model.gaussian.hrf)),
     )
 
 
@@ -225,4 +227,5 @@ def deconvolve(
         noise=np.hypot(found.noise[0] * scale * gains.max(), prepared.last_echo_noise) * varies,
         autocorrelation=found.autocorrelation[0] * varies,
         sparsity=found.sparsity[0] * varies,
+        event_error=found.event_error[0] * scale,
     )

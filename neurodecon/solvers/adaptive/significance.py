@@ -196,14 +196,22 @@ def plan_tests(
     return Run(settings, windows.order.size, n_courses, *_CALIBRATED[model.gaussian])
 
 
-def _z_scores(model: Model, modes: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """At each scan, the most extreme z-score of the boxes around it, under this precision."""
+def _z_scores(
+    model: Model, modes: np.ndarray, precision: np.ndarray, rescale: bool = False
+) -> np.ndarray:
+    """At each scan, the most extreme z-score of the boxes around it, under this precision.
+
+    To `rescale` allows for fluctuations that no spectrum of the family fits, as of regular blocks.
+    """
     gaussian = model.gaussian
     match = gaussian.matched_filter(modes, precision)
     z = np.zeros_like(match)
     for reach in {round(seconds / model.tr / 2) for seconds in _BOX_SECONDS}:
         variance = precision @ gaussian.response_power(2 * reach + 1)
         of_box = pool(match, reach) / np.sqrt(variance + TINY)[:, None]
+        if rescale:
+            usual = np.minimum(of_box * of_box, _LEAST_PEAK**2).mean(axis=1, keepdims=True)
+            of_box /= np.sqrt(np.maximum(usual, 1))
         z = surer(z, of_box)
     return z
 
@@ -248,7 +256,8 @@ def run_tests(
     either = np.maximum(brief + np.log(_SHARE_OF_BRIEF), ongoing + np.log(1 - _SHARE_OF_BRIEF))
     either = np.maximum(either, 0)
     significance = np.zeros((len(modes), 2, modes.shape[1]), np.float32)
-    in_run, in_series = np.log(correction), np.log(len(_BOX_SECONDS) * modes.shape[1])
+    # Neighbouring scans and durations say much the same, so together they count as the scans do.
+    in_run, in_series = np.log(correction), np.log(modes.shape[1])
 
     rows = np.flatnonzero(either > in_run)
     spectra = gaussian.weigh(wiener.misfit[rows])
@@ -260,6 +269,8 @@ def run_tests(
     significance[rows, 0] = _at_scans(z, either[rows] - in_run, log_tests)
 
     rows = np.flatnonzero(brief > in_run)
-    z = _z_scores(model, modes[rows], gaussian.at_modes(background[rows]))
+    z = _z_scores(model, modes[rows], gaussian.at_modes(background[rows]), rescale=True)
     significance[rows, 1] = _at_scans(z, brief[rows] - in_run, in_series)
+    # What stands out from noise and ongoing activity together stands out from noise.
+    significance[rows, 0] = surer(significance[rows, 0], significance[rows, 1])
     return Tests(np.exp(-either, dtype=np.float32)[:, None], significance)

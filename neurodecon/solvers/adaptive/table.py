@@ -196,13 +196,19 @@ def _least_p(significance: np.ndarray, groups: np.ndarray, n_groups: int) -> np.
     return np.exp(-greatest, dtype=float)
 
 
-def tabulate(found: Stretches, coordinates: np.ndarray, noise: np.ndarray) -> EventTable:
-    """Per series, `coordinates` give its place or NaN, and `noise` its standard deviation."""
+def tabulate(found: Stretches, coordinates: np.ndarray, error: np.ndarray) -> EventTable:
+    """Per series, `coordinates` give its place or NaN, and `error` that of an event's height."""
     n_series, n_with_events = len(coordinates), int(np.count_nonzero(np.bincount(found.series)))
-    strength = np.square(found.amplitude / np.maximum(noise[found.series], 1e-15))
+    strength = np.square(found.amplitude / np.maximum(error[found.series], 1e-15))
     groups = _group(found, coordinates, strength)
     counts = np.bincount(groups)
-    p = _least_p(found.significance, groups, counts.size)
+    # A course's event is sure, but a few series may follow that course by chance. So a row is no
+    # surer than its size in the series that it covers, corrected for all places of the run. They
+    # share their noise, so they count as the root of their number.
+    ceiling = np.bincount(groups, strength * found.length) / np.sqrt(4 * counts) - np.log(n_series)
+    p = np.maximum(
+        _least_p(found.significance, groups, counts.size), np.exp(-np.maximum(ceiling, 0))
+    )
     # What stands out from the run's fluctuations must stand out from its noise first.
     p_ongoing = np.maximum(_least_p(found.significance_ongoing, groups, counts.size), p)
     listed = (p < 1) | (counts >= _LEAST_SHARE * n_series)

@@ -1,8 +1,8 @@
 """Cover the brain with tapered, overlapping windows, inside which series share evidence.
 
-The windows' centres lie on a lattice through the centre of mass of the series. Every weight falls
-smoothly to zero with distance, so neither the order in which the series are stored nor a single
-one of them changes much.
+The windows' centres lie on a body-centred cubic lattice, which covers space with the fewest balls.
+It runs through the centre of mass of the series. Every weight falls to zero with distance, so
+neither the order in which the series are stored nor a single one of them changes much.
 """
 
 from itertools import pairwise, product
@@ -110,8 +110,9 @@ class Windows:
         self.near = _taper(tree.data, tree, near_radius).power(2)
 
         steps = np.array(list(product((-1, 0, 1), repeat=cells.shape[1])))
-        cells = np.unique(np.concatenate(np.unique(cells, axis=0) + steps[:, None]), axis=0)
-        cells = np.concatenate([cells, cells + 0.5])
+        cells = np.array(sorted(set(map(tuple, cells.tolist()))))
+        cells = np.unique(np.concatenate(cells + steps[:, None]), axis=0)
+        cells = np.concatenate([cells, cells + 0.5])  # the cubes' corners and their centres
         taper = _taper(cells * _SPACING * radius, tree, radius)
         total = taper.power(2).sum(axis=1)
         fade = np.minimum(total / (_SMALLEST_WINDOW * np.average(total, weights=total)) - 1, 1)

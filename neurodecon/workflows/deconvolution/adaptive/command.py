@@ -158,9 +158,9 @@ class AdaptiveJob(DeconvolutionJob):
         self, context: Context, bold: Bold, fits: Fits, sharing: str, places: np.ndarray, hrfs: Hrfs
     ) -> None:
         """One thread lists the events and draws them, while another writes the series."""
-        events, noise = fits.series["events"], fits.maps["noise"]
+        events, error = fits.series["events"], fits.maps.pop("event_error")
         significances = [fits.series.pop(key) for key in ("significance", "significance_ongoing")]
-        listed = once(partial(find_run_events, bold, events, significances, places, noise))
+        listed = once(partial(find_run_events, bold, events, significances, places, error))
 
         def describe() -> None:
             listed()

@@ -67,13 +67,13 @@ def find_run_events(
     events: DiskArray,
     significances: list[DiskArray],
     coordinates: np.ndarray,
-    noise: np.ndarray,
+    error: np.ndarray,
 ) -> RunEvents:
     tiles = (
         (t.start, events.read_tile(t), [x.read_tile(t) for x in significances])
         for t in events.tiles
     )
-    table = tabulate(find_stretches(tiles), coordinates, noise)
+    table = tabulate(find_stretches(tiles), coordinates, error)
     if lacks_fast_noise(bold.columns(carpet_columns(bold))[: bold.n_scans]):
         log.warning(
             "%s holds almost no fast noise, as after a low-pass filter. Its slow noise then passes "
