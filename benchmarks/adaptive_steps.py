@@ -126,15 +126,15 @@ def _unshrunk(batch: Any, raw: Any, variance: Any, shrink: Any = courses.shrink_
     return shrink(batch, raw, variance)._replace(value=raw, variance=variance)
 
 
-def _one_level(model: Any, whole: Any, settings: Any, read: Any = series.set_rest_to_zero) -> Any:
-    return whole.smooth + whole.sharp, read(model, whole, settings)[1]
+def _one_level(model: Any, whole: Any, run: Any, read: Any = series.set_rest_to_zero) -> Any:
+    return whole.smooth + whole.sharp, read(model, whole, run)[1]
 
 
-def _unwitnessed(self: Any, found: Any, posterior: Any, skew: Any, run: Any) -> Any:
+def _unwitnessed(self: Any, found: Any, posterior: Any, brief: Any, run: Any) -> Any:
     unshared = self.model.gaussian.noise_probabilities(self.spectrum, 16).repeat(found.shape[1], 0)
     rows = found.reshape(-1, found.shape[2])
     correction = run.course_correction
-    return significance.run_tests(self.model, rows, posterior, skew, run, correction, unshared)
+    return significance.run_tests(self.model, rows, posterior, brief, run, correction, unshared)
 
 
 def _flat(gaussian: GaussianModel, group: Any, modes: np.ndarray) -> np.ndarray:

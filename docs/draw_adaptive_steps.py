@@ -92,7 +92,7 @@ def pictures() -> Iterator[tuple[str, Figure]]:
     yield "windows", figure
 
     courses = analysis.regional_courses()
-    strongest = np.argsort(-analysis.posterior(courses)[1].reshape(len(courses), -1)[window])
+    strongest = np.argsort(-analysis.posterior(courses)[1].skew.reshape(len(courses), -1)[window])
     for name, found, order in (
         ("components", analysis.components, range(3)),
         ("rotation", courses, strongest[:3]),
@@ -103,15 +103,15 @@ def pictures() -> Iterator[tuple[str, Figure]]:
             show(axis, batch.modes[window, inside] @ found[window, index], members)
         yield name, figure
 
-    posterior, skew = analysis.posterior(courses)
+    posterior, brief = analysis.posterior(courses)
     rows, row = courses.reshape(-1, TISSUE.n_scans), window * courses.shape[1] + strongest[0]
-    estimate = sample_events(MODEL, rows, posterior, skew, settings, COURSE)
+    estimate = sample_events(MODEL, rows, posterior, brief.skew, settings, COURSE)
     figure, axes = panels("Course 1", "The Wiener filters (orange), and the sampler (blue)")
     trace(axes[0], data=MODEL.to_scans(rows[[row]])[0])
     trace(axes[1], estimate=estimate.sharp[row], other=posterior.activity[row])
     yield "courses", figure
 
-    tests = analysis.test(courses, posterior, skew, plan_tests(MODEL, windows, settings))
+    tests = analysis.test(courses, posterior, brief, plan_tests(MODEL, windows, settings))
     figure, axes = panels("-log p against noise", "-log p_ongoing")
     for axis, values in zip(axes, tests.significance[row].clip(0), strict=True):
         trace(axis, estimate=values)
@@ -139,7 +139,7 @@ def pictures() -> Iterator[tuple[str, Figure]]:
 
     blocks = Tissue("blocks", snr=4)
     bold, drive = (values[:, [voxel]].T for values in blocks.simulate(seed=21))
-    wiener = MODEL.gaussian.posterior(MODEL.to_modes(bold.astype("f4")), MODEL.gaussian.usual_prior)
+    wiener = MODEL.gaussian.posterior(MODEL.to_modes(bold.astype("f4")))
     levels = two_levels(wiener.activity, wiener.variance, blocks.tr, MODEL.gaussian.lost)
     figure, axes = panels("Blocks (black), and the Wiener filters", "Read as two levels")
     trace(axes[0], truth=drive[0], other=wiener.activity[0])

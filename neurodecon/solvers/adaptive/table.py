@@ -96,7 +96,9 @@ def _neighbours(coordinates: np.ndarray) -> csr_array:
     if placed.size < 2:
         return csr_array(shape)
     ranks = range(2, min(_N_NEAREST + 1, placed.size) + 1)
-    distances, nearest = KDTree(coordinates[placed]).query(coordinates[placed], ranks)
+    distances, nearest = KDTree(coordinates[placed], balanced_tree=False).query(
+        coordinates[placed], ranks
+    )
     close = distances <= _FARTHEST_NEIGHBOUR * np.median(distances[:, 0])
     pairs = (placed[np.nonzero(close)[0]], placed[nearest[close]])
     graph = coo_array((np.ones(pairs[0].size, bool), pairs), shape)

@@ -95,7 +95,7 @@ class Windows:
 
     def _lay_out(self, points: np.ndarray, placed: np.ndarray, radius: float | None) -> None:
         by_place = np.lexsort(points.T)
-        tree = KDTree(points[by_place])
+        tree = KDTree(points[by_place], balanced_tree=False)
         if radius is None:
             radius = _ball_radius(tree, _SERIES_IN_A_WINDOW[0])
             if radius < _USUAL_RADIUS_MM:
@@ -106,7 +106,7 @@ class Windows:
         # Series of one group lie together, so that a chunk of series needs few groups.
         by_group = np.lexsort((cells // _CUBES_ALONG_A_GROUP).T)
         self.order = np.r_[placed[by_place[by_group]], np.delete(self.order, placed)]
-        tree = KDTree(tree.data[by_group])
+        tree = KDTree(tree.data[by_group], balanced_tree=False)
         self.near = _taper(tree.data, tree, near_radius).power(2)
 
         steps = np.array(list(product((-1, 0, 1), repeat=cells.shape[1])))

@@ -48,6 +48,15 @@ def test_clean_events_do_not_break_into_pieces(level, tr):
     assert np.mean(errors < 0.05 + 4 * level) > 0.95
 
 
+@pytest.mark.parametrize("n_confounds", [6, 24])
+def test_clean_events_stay_few_beside_slow_confounds(n_confounds):
+    bold, drive = Scenario("spikes", 2.0, snr=40, seconds=300).simulate(40)
+    confounds = np.cumsum(np.random.default_rng(0).normal(size=(150, n_confounds)), axis=0)
+    events = AdaptiveDeconvolution(2.0, high_pass=128).fit(bold, confounds=confounds).events_
+    assert event_f1(events, drive) > 0.93
+    assert np.count_nonzero(events) < 1.2 * np.count_nonzero(drive)
+
+
 @pytest.mark.parametrize(
     ("scenario", "least"),
     [

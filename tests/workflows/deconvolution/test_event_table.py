@@ -98,9 +98,19 @@ def test_a_pattern_must_recur():
     events = np.zeros((40, 30), np.float32)
     events[[5, 15, 25], :4], events[[10, 30], 10:] = 1, 1
     places = 3.0 * np.arange(30)[:, None] * [1, 0, 0]
-    table = tabulate(find_stretches([(0, events, [10 * events] * 2)]), places, np.ones(30))
+    table = tabulate(find_stretches([(0, events, [10 * events] * 2)]), places, np.full(30, 0.1))
     assert table.size.tolist() == [4, 20, 4, 4, 20]
     assert recurring_patterns(table, table.coverage(30)).tolist() == [1, 0, 1, 1, 0]
+
+
+def test_a_few_series_that_follow_a_sure_course_by_chance_make_no_significant_row():
+    events = np.zeros((20, 300), np.float32)
+    events[5, :100], events[5, 150], events[5, 200:204], events[5, 250] = 2, 2, -1.5, 8
+    places = 3.0 * np.arange(300)[:, None] * [1, 0, 0]
+    table = tabulate(find_stretches([(0, events, [50 * (events != 0)] * 2)]), places, np.ones(300))
+    found = table.p <= 0.05
+    assert (table.size[found].tolist(), table.amplitude[found].tolist()) == ([100, 1], [2, 8])
+    assert (table.p_ongoing >= table.p).all()
 
 
 def fit_with_own_hrfs(drive, tr, delays, censored=()):
