@@ -66,6 +66,13 @@ def test_the_responses_of_a_mouse_are_left_alone(outliers_of):
             assert outliers_of(values + rng.normal(size=values.shape), 1.5) == []
 
 
+def test_a_faint_spike_that_mostly_rises_is_found(outliers_of):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(100, 3000))
+    values[50:52] += np.outer([1, 0.45], rng.normal(0.7, 2, 3000))
+    assert outliers_of(values, 2.0) == [50]
+
+
 def test_a_response_that_the_end_cuts_short_is_left_alone(outliers_of):
     response = 200 * gamma.pdf(1.5 * (np.arange(150) - 145), 6)
     values = response[:, None] + np.random.default_rng(0).normal(size=(150, 8))

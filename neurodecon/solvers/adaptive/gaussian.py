@@ -124,6 +124,12 @@ def _bands(n_modes: int) -> tuple[np.ndarray, np.ndarray]:
     return summing.astype(np.float32), spreading.astype(np.float32)
 
 
+def _confounds(nuisance: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the (modes, k) regressors, less those of which little is left."""
+    axes, sizes, _ = np.linalg.svd(nuisance, full_matrices=False)
+    return axes.T[sizes > 0.05].astype(np.float32)
+
+
 class GaussianModel:
     """The filters for an HRF and an orthonormal (scans, k) nuisance.
 
@@ -134,7 +140,9 @@ class GaussianModel:
     def __init__(self, hrf: np.ndarray, tr: float, nuisance: np.ndarray) -> None:
         n_scans = len(nuisance)
         angles = np.pi * np.arange(n_scans) / n_scans
-        self.kept = np.maximum(1 - np.sum(dct(nuisance, axis=0, norm="ortho") ** 2, axis=1), 0)
+        in_modes = dct(nuisance, axis=0, norm="ortho")
+        self.kept = np.maximum(1 - np.sum(in_modes**2, axis=1), 0)
+        self.is_seen = self.kept > 0.01
         self.freedom = float(self.kept.sum())
         self.is_kept = self.kept >= 0.5 * np.median(self.kept)
         is_lost = ~self.is_kept & (angles > 0)
@@ -166,6 +174,10 @@ class GaussianModel:
         self._powers = np.hstack(powers)
         lagged = np.trapezoid(noises * np.cos(angles)) / np.trapezoid(noises)
         self._autocorrelation = per_hypothesis(lagged[:, None])
+        self._confounds = _confounds(in_modes * self.is_seen[:, None])
+        self._grams = np.einsum(
+            "mb,im,jm->bij", self._spreading, *[self._confounds] * 2, optimize=True
+        )
         self._censored = np.flatnonzero(np.sum(nuisance**2, axis=1) > 1 - 1e-6)
         self._filling = self._filling_weights() if self._censored.size else None
 
@@ -284,3 +296,10 @@ class GaussianModel:
     def matched_filter(self, modes: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """HᵀΣ⁻¹y: how well a response that begins at each scan matches each series."""
         return correlate(idct(modes * precision, norm="ortho"), self.hrf)
+
+    def weighted(self, modes: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """Σ⁻¹r for a precision in bands, once generalised least squares has fitted the nuisance."""
+        weights = self.at_modes(precision) * self.is_seen
+        pulls = (modes * weights) @ self._confounds.T
+        fitted = np.linalg.solve(np.tensordot(precision, self._grams, 1), pulls[..., None])[..., 0]
+        return (modes - fitted @ self._confounds) * weights

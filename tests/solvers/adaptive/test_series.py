@@ -5,6 +5,7 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 from numba import njit
+from scipy.fft import dct
 from scipy.linalg import toeplitz
 
 from neurodecon.hrf.canonical import sample_hrf
@@ -48,6 +49,24 @@ def test_the_samplers_tables_match_dense_algebra(rho):
     np.testing.assert_allclose(row, np.mean(expected, axis=0), atol=0.01 * gram[50, 50])
     expected = [[gram[t : t + n, t : t + n].sum() for n in range(17)] for t in onsets]
     np.testing.assert_allclose(energy, np.mean(expected, axis=0), rtol=0.06)
+
+
+def test_weighted_residuals_are_those_of_generalised_least_squares():
+    rng = np.random.default_rng(0)
+    confounds = [*np.cumsum(rng.normal(size=(5, N_SCANS)), axis=1), np.eye(N_SCANS)[40]]
+    nuisance = nuisance_basis(N_SCANS, TR, 128, confounds)
+    gaussian, series = GaussianModel(HRF, TR, nuisance), rng.normal(size=N_SCANS)
+    precision = rng.uniform(0.05, 2, (1, gaussian.n_bands))
+    weights, regressors = (
+        np.diag(gaussian.at_modes(precision)[0]),
+        dct(nuisance, axis=0, norm="ortho"),
+    )
+    modes = dct(series, norm="ortho")
+    fitted = regressors @ np.linalg.solve(
+        regressors.T @ weights @ regressors, regressors.T @ weights @ modes
+    )
+    found = gaussian.weighted(modes[None], precision)[0]
+    np.testing.assert_allclose(found, weights @ (modes - fitted), atol=1e-4)
 
 
 def test_gaussian_posterior_matches_the_dense_average():

@@ -44,9 +44,10 @@ class EventPrior(NamedTuple):
 
 def _overlaps(gaussian: GaussianModel, longest: int) -> tuple[np.ndarray, np.ndarray]:
     n_scans = gaussian.kept.size
-    # A mode that the nuisance took only a part of counts in full. With less, heights would
-    # overshoot in the rest of it, and grow from round to round.
-    gain = np.abs(np.fft.rfft(gaussian.hrf, 2 * n_scans)[:-1]) ** 2 * (gaussian.kept > 0.01)
+    # A mode that the nuisance took a part of counts as over a half. With less, heights would
+    # overshoot in the rest of it by more than their error, and grow from round to round.
+    counts = np.maximum(gaussian.kept, 0.6) * gaussian.is_seen
+    gain = np.abs(np.fft.rfft(gaussian.hrf, 2 * n_scans)[:-1]) ** 2 * counts
     gram = np.fft.irfft(gaussian.at_modes(np.eye(gaussian.n_bands)) * gain, 2 * n_scans)
     reach = n_scans + longest + SINGLES
     overlap = np.cumsum(gram.take(range(-reach, reach), axis=1, mode="wrap"), axis=1)

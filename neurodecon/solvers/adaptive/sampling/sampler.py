@@ -6,6 +6,7 @@ makes some *sweeps* over the run, each of which redraws one event in every stret
 """
 
 import numpy as np
+from scipy.fft import idct
 
 from neurodecon.solvers.adaptive.gaussian import LEAST_NOISE_POWER, correlate
 from neurodecon.solvers.adaptive.model import Model
@@ -99,8 +100,7 @@ def _under_background(
 ) -> Chain:
     """The chains, given the modes of their residuals and Σ⁻¹ in bands, up to a factor."""
     gaussian, prior = model.gaussian, model.events
-    weighted = residual * gaussian.at_modes(precision)
-    match = correlate(model.to_scans(weighted), gaussian.hrf)
+    match = correlate(idct(gaussian.weighted(residual, precision), norm="ortho"), gaussian.hrf)
     chains.match[:, SINGLES : SINGLES + match.shape[1]] = match
     chains.misfit[:] = gaussian.freedom
     return chains._replace(overlap=precision @ prior.overlap, energy=precision @ prior.energy)

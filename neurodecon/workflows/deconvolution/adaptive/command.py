@@ -157,17 +157,16 @@ class AdaptiveJob(DeconvolutionJob):
     def _write(
         self, context: Context, bold: Bold, fits: Fits, sharing: str, places: np.ndarray, hrfs: Hrfs
     ) -> None:
-        """One thread lists the events and draws them, while another writes the series."""
+        """One thread draws, while another lists the events and then writes the series."""
         events, error = fits.series["events"], fits.maps.pop("event_error")
         significances = [fits.series.pop(key) for key in ("significance", "significance_ongoing")]
         listed = once(partial(find_run_events, bold, events, significances, places, error))
 
         def describe() -> None:
-            listed()
             if report := context.report:
                 rate = self.settings.false_positive_rate
                 report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
-                illustrate_adaptive(report, bold, fits, listed(), rate, sharing, self.mesh)
+                illustrate_adaptive(report, bold, fits, listed, rate, sharing, self.mesh)
 
         def write_events() -> None:
             context.writer.table("event_table", listed().columns)
@@ -175,7 +174,7 @@ class AdaptiveJob(DeconvolutionJob):
             if context.writer.wants("event_labels"):
                 write_series(context, bold, "event_labels", listed().labels(context, bold))
 
-        write_fits(context, bold, fits, [describe], [write_events])
+        write_fits(context, bold, fits, [describe, write_events])
         table = listed().table
         context.summary |= {
             "n_significant_events": int(np.count_nonzero(table.p <= SIGNIFICANT)),

@@ -1,7 +1,7 @@
 """The report of criterion `adaptive`, which opens with the run's events."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -194,17 +194,15 @@ def illustrate_adaptive(
     report: Report,
     bold: Bold,
     fits: Fits,
-    events: RunEvents,
+    listed: Callable[[], RunEvents],
     rate: float,
     sharing: str,
     meshes: Sequence[Path] = (),
 ) -> None:
-    """`sharing` is a sentence on which series shared evidence."""
-    _open_with_events(report, bold, events, sharing, meshes)
-    if events.table.p.size:
-        _list_main_events(report, bold, events)
-    report.end_opening()
-    report.set_finding(_finding(bold, events, rate))
+    """`sharing` is a sentence on which series shared evidence.
+
+    The events are drawn last, so that another thread can list them meanwhile.
+    """
     if "s0" in fits.series:
         motion = bold.acquisition.motion
         report.add_figure(
@@ -220,3 +218,9 @@ def illustrate_adaptive(
         )
     illustrate_estimate(report, bold, fits, meshes)
     _add_examples(report, bold, fits)
+    events = listed()
+    with report.opening():
+        _open_with_events(report, bold, events, sharing, meshes)
+        if events.table.p.size:
+            _list_main_events(report, bold, events)
+    report.set_finding(_finding(bold, events, rate))
