@@ -144,10 +144,8 @@ def sample_events(
     # are believed as far as brief events make up the response and leave nothing but noise.
     harmless = np.maximum(rest.noise_power, brief / 10)
     believed = np.minimum(brief_share * harmless / (harmless + rest.response_power) / _ALL_BRIEF, 1)
-    phase = np.clip(
-        (skew[:, None] - effort.least_skew) / (effort.full_skew - effort.least_skew), 0, 1
-    )
-    share, sampled = probability * believed * phase, events + rest.activity
+    phase = np.interp(skew, (effort.least_skew, effort.full_skew), (0, 1)).astype(np.float32)
+    share, sampled = probability * believed * phase[:, None], events + rest.activity
 
     # An event is at a scan or is not, and its height is known as well as the noise allows.
     chance = np.clip(means.chance + means.sustained_chance, 1e-4, 1)

@@ -22,14 +22,8 @@ from neurodecon.solvers.adaptive.components import (
 )
 from neurodecon.solvers.adaptive.gaussian import TINY, GaussianPosterior
 from neurodecon.solvers.adaptive.model import Model
-from neurodecon.solvers.adaptive.significance import (
-    N_WITNESSES,
-    Brief,
-    Run,
-    Tests,
-    look_for_events,
-    run_tests,
-)
+from neurodecon.solvers.adaptive.scores import Brief, look_for_events
+from neurodecon.solvers.adaptive.significance import N_WITNESSES, Run, Tests, run_tests
 from neurodecon.solvers.adaptive.windows import Group
 
 _FIRST_CHAINS = 2  # for the courses that only serve to find the loadings

@@ -24,7 +24,8 @@ from neurodecon.solvers.adaptive.levels import two_levels
 from neurodecon.solvers.adaptive.model import Model
 from neurodecon.solvers.adaptive.peaks import event_reach, likely_events, pool
 from neurodecon.solvers.adaptive.preparation import Prepared
-from neurodecon.solvers.adaptive.significance import Run, Tests, look_for_events, run_tests, surer
+from neurodecon.solvers.adaptive.scores import look_for_events
+from neurodecon.solvers.adaptive.significance import Run, Tests, run_tests, surer
 from neurodecon.solvers.adaptive.spectra import DELAY_SPREAD
 
 _PIECE_VALUES = 160_000  # a piece's arrays then stay in the cache

@@ -1,13 +1,11 @@
 """Two questions about an event: could noise have made it, and does it stand out from the run?
 
-A series as a whole is tested first, by two scores. The *score of brief events* is the log
-likelihood ratio of a few events over whatever spectrum fits the series. The *score of ongoing
-activity* is the log Bayes factor of a response to Gaussian activity over noise alone. Both are
-turned into p-values by simulating noise with the run's own length, TR, HRF and confounds. Only the
-first says that anything stands out, and either says that the series is not noise.
+A series as a whole is tested first, by the two scores of `scores`. Both are turned into p-values by
+simulating noise with the run's own length, TR, HRF and confounds. Only the score of brief events
+says that anything stands out, and either says that the series is not noise.
 
 An event is then no surer than its series, corrected for all series of the run, and no surer than
-its own z-score, corrected for all scans and durations. *Significance* here is -log p.
+its own z-score, corrected for all scans. *Significance* here is -log p.
 """
 
 from functools import partial
@@ -15,25 +13,21 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, softmax
+from scipy.special import log_ndtr
 
 from neurodecon.parallel import thread_map
 from neurodecon.solvers.adaptive.gaussian import TINY, GaussianModel, GaussianPosterior
 from neurodecon.solvers.adaptive.model import AdaptiveSettings, Model
-from neurodecon.solvers.adaptive.peaks import (
-    event_reach,
-    is_peak,
-    pool,
-    rising_skew,
-    skewness,
-    standardised,
+from neurodecon.solvers.adaptive.peaks import pool
+from neurodecon.solvers.adaptive.scores import (
+    LEAST_PEAK,
+    Brief,
+    look_for_events,
+    score_brief_events,
+    score_ongoing_activity,
 )
 from neurodecon.solvers.adaptive.windows import Windows
 
-_LEAST_SKEW, _LOWEST_SCORE = 1.0, -10.0  # a series with less skew gets that score untried
-_LEAST_PEAK = 2.3  # the z-score from which a peak is kept out of the background's spectrum
-_SECONDS_PER_ONSET = 2.0  # between onsets whose responses can be told apart
-_ODDS_OF_RISES = 9.0  # over falls
 _BOX_SECONDS = (0.0, 6.0, 16.0)  # the durations at which an event's z-score is taken
 N_WITNESSES = 4  # the further components of a window that show which noise its series share
 _N_SIMULATIONS = 20  # of 160 series each
@@ -50,64 +44,6 @@ def lacks_fast_noise(data: np.ndarray) -> bool:
     power = np.abs(np.fft.rfft(data * np.hanning(len(data))[:, None], axis=0)) ** 2
     fast = power[3 * len(power) // 4 :].mean(axis=0)
     return bool(np.mean(fast < _LEAST_FAST_POWER * power.mean(axis=0)) > 0.5)
-
-
-class Brief(NamedTuple):
-    """How far brief events stand out in each series."""
-
-    skew: np.ndarray
-    match: np.ndarray  # (series, scans): the standardised matched filter
-
-
-def look_for_events(model: Model, modes: np.ndarray, wiener: GaussianPosterior) -> Brief:
-    match = standardised(model.gaussian.matched_filter(modes, wiener.precision))
-    return Brief(skewness(match, model.tr), match)
-
-
-def score_brief_events(
-    model: Model, modes: np.ndarray, wiener: GaussianPosterior, brief: Brief
-) -> tuple[np.ndarray, np.ndarray]:
-    """The log likelihood ratio of a few events over none, less a price for choosing their times.
-
-    The events lie at the matched filter's high peaks. Also returns the precision, in bands, of the
-    background without them, as they would raise the very spectrum that they are measured against.
-    """
-    gaussian, (sign, skew) = model.gaussian, rising_skew(brief.skew)
-    rows = np.flatnonzero(skew > _LEAST_SKEW)
-    match = sign[rows] * brief.match[rows]
-    peaks = match * (is_peak(match, event_reach(model.tr)) & (match > _LEAST_PEAK))
-    response = model.response(peaks)
-    weighted = response * wiener.precision[rows]
-    height = np.vecdot(modes[rows], weighted) / (np.vecdot(response, weighted) + TINY)
-    background = gaussian.fit_spectra(np.square(modes[rows] - height[:, None] * response))
-
-    counts = np.maximum(np.count_nonzero(peaks, axis=1), 1)
-    price = counts * (1 + np.log(modes.shape[1] * model.tr / _SECONDS_PER_ONSET / counts))
-    price += np.log(_ODDS_OF_RISES) * (sign[rows, 0] < 0)
-    ratio = background.evidence - gaussian.weigh(wiener.misfit[rows]).evidence
-    scores, precision = (
-        np.full(len(modes), _LOWEST_SCORE),
-        np.zeros((len(modes), gaussian.n_bands), "f4"),
-    )
-    scores[rows], precision[rows] = (
-        np.maximum(ratio - price, _LOWEST_SCORE),
-        gaussian.precision(background),
-    )
-    return scores, precision
-
-
-def score_ongoing_activity(
-    gaussian: GaussianModel, misfit: np.ndarray, noise: np.ndarray | None = None
-) -> np.ndarray:
-    """The log Bayes factor of activity, given the probability of each noise of the family.
-
-    If nothing else shows those, the noises that fit the series itself get half, which is cautious.
-    """
-    likelihood = gaussian.noise_log_likelihood(misfit)
-    if noise is None:
-        noise = (softmax(likelihood, axis=1) + 1 / likelihood.shape[1]) / 2
-    without = logsumexp(likelihood + np.log(noise), axis=1)
-    return gaussian.weigh(misfit, noise, activity=1.0).evidence - without
 
 
 class NullScores(NamedTuple):
@@ -210,7 +146,7 @@ def _z_scores(
         variance = precision @ gaussian.response_power(2 * reach + 1)
         of_box = pool(match, reach) / np.sqrt(variance + TINY)[:, None]
         if rescale:
-            usual = np.minimum(of_box * of_box, _LEAST_PEAK**2).mean(axis=1, keepdims=True)
+            usual = np.minimum(of_box * of_box, LEAST_PEAK**2).mean(axis=1, keepdims=True)
             of_box /= np.sqrt(np.maximum(usual, 1))
         z = surer(z, of_box)
     return z
@@ -218,7 +154,8 @@ def _z_scores(
 
 def surer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Of two signed scores, the one further from 0."""
-    return np.where(np.abs(second) > np.abs(first), second, first)
+    is_second = np.abs(second) > np.abs(first)
+    return second * is_second + first * ~is_second  # several times as fast as np.where
 
 
 def _at_scans(z: np.ndarray, of_series: np.ndarray, log_tests: np.ndarray | float) -> np.ndarray:

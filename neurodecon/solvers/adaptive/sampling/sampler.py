@@ -47,7 +47,7 @@ def _sweep(
     is_warm_up: bool,
     tally: Tally,
 ) -> None:
-    """The sweeps of one round, for every chain."""
+    """The sweeps of one round, for every chain. One that warms up has fewer, and tallies none."""
     for row in range(len(chains.marks)):
         chain = Chain(
             chains.marks[row],
@@ -120,17 +120,18 @@ def run_chains(
 
     # Multiplied, or the generators of neighbouring seeds would keep in step.
     state = seeds.astype(np.uint64)[:, None] * np.uint64(0x9E3779B97F4A7C15)
-    counts = zeros(3) + prior.shape
     chains = Chain(
-        zeros(),
-        zeros(),
-        counts,
-        np.log(counts),
-        zeros(3),
-        zeros(1),
-        zeros(1),
-        state,
-        *[zeros()] * 3,
+        marks=zeros(),
+        heights=zeros(),
+        counts=zeros(3) + prior.shape,
+        log_counts=zeros(3) + np.log(prior.shape),
+        sums=zeros(3),
+        typical=zeros(1),
+        misfit=zeros(1),
+        state=state,
+        match=zeros(),
+        overlap=zeros(0),
+        energy=zeros(0),
     )
     odds = Odds._make([*np.zeros((5, prior.kind.size), np.float32), bool(positive)])
     tally = Tally(zeros(), zeros(), zeros(), zeros(), zeros(), zeros(1), zeros(1), zeros(1))
