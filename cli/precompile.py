@@ -5,10 +5,12 @@ data. `neurodecon.caches` finds the result where NEURODECON_PRECOMPILED names FO
 """
 
 import os
+import pkgutil
 import sys
 import tempfile
 import uuid
 from contextlib import chdir
+from importlib import import_module
 from pathlib import Path
 
 from neurodecon.caches import LEVEL, NUMBA_TARGET, processor_has_level
@@ -31,6 +33,7 @@ _COMMANDS = (
     "auc-to-estimates",
     "stability --n-surrogates 2 --n-lambdas 3 --block",
     "auc-to-estimates",
+    "stability --n-surrogates 2 --n-lambdas 3 --group 0.5",  # in single precision
     "hrf-fit",
     "hrf-fit --method blind --atlas bold/truth/regions.nii.gz",
 )
@@ -63,6 +66,17 @@ def _call_group_kernels() -> None:
         model.test(np.eye(6), model.resamples(10, seed=0))
 
 
+def _uncompiled_kernels() -> list[str]:
+    from numba.core.dispatcher import Dispatcher
+
+    from neurodecon import solvers
+
+    modules = pkgutil.walk_packages(solvers.__path__, f"{solvers.__name__}.")
+    values = (value for module in modules for value in vars(import_module(module.name)).values())
+    idle = (value for value in values if isinstance(value, Dispatcher) and not value.signatures)
+    return sorted({f"{kernel.py_func.__module__}.{kernel.py_func.__name__}" for kernel in idle})
+
+
 def precompile(folder: Path) -> None:
     build = folder.absolute() / f"build-{uuid.uuid4().hex[:12]}"
     build.mkdir(parents=True)
@@ -71,6 +85,8 @@ def precompile(folder: Path) -> None:
         return
     os.environ.update(NUMBA_TARGET, NUMBA_CACHE_DIR=str(build))
     call_every_kernel()
+    if missed := _uncompiled_kernels():
+        sys.exit(f"No command in {__file__} calls these kernels: {', '.join(missed)}.")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Build the image without an image registry, then run a command for which buildah has a container
 # of it, named "neurodecon". Needs root, and Debian's buildah, crun and mmdebstrap.
-# With IMAGE_STORE=FOLDER the image is kept there, and is not built again.
+# With IMAGE_STORE=FOLDER the layers are kept there, so that a later run builds only what changed.
 set -euo pipefail
 
 for program in buildah mmdebstrap unshare; do
@@ -15,9 +15,12 @@ mkdir -p "$store"
 store=$(realpath "$store")
 chmod 755 "$store"
 export BUILDAH_ISOLATION=chroot CONTAINERS_STORAGE_CONF=$store/storage.conf
+# Layers need overlay mounts. Without those, each would be a copy of the whole image.
+driver=vfs
+[[ ${IMAGE_STORE:-} ]] && driver=overlay
 cat > "$CONTAINERS_STORAGE_CONF" << END
 [storage]
-driver = "vfs"
+driver = "$driver"
 graphroot = "$store/images"
 runroot = "$store/run"
 END
@@ -38,8 +41,8 @@ if ! has image "$base"; then
     rm "$store/base.tar"
 fi
 
-if ! has container neurodecon; then
-    buildah bud --pull-never --volume /etc/ssl/certs:/etc/ssl/certs:ro --tag neurodecon .
-    buildah from --pull-never --name neurodecon neurodecon
-fi
+buildah bud --pull-never ${IMAGE_STORE:+--layers} --tag neurodecon \
+    --volume /etc/ssl/certs:/etc/ssl/certs:ro .
+if has container neurodecon; then buildah rm neurodecon; fi
+buildah from --pull-never --name neurodecon neurodecon
 "$@"
