@@ -26,13 +26,13 @@ test: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist worksteal
 
 # The compiled solvers on a processor without extensions, with every index checked. numba's cache
-# does not tell checked code from unchecked, so this has one of its own. Run it before raising the
-# upper bound on numba.
-kernel-test: .venv/installed-dev
+# does not tell checked code from unchecked, so this has one of its own. NUMBA=0.60.0 runs them
+# with that version, which must be done before the range in pyproject.toml is widened.
+KERNEL_VENV := .venv$(if $(NUMBA),-numba-$(NUMBA))
+kernel-test: $(KERNEL_VENV)/installed-dev
 	rm -rf .kernel_cache
 	NUMBA_CPU_NAME=generic NUMBA_CPU_FEATURES= NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.kernel_cache \
-		$(BIN)/pytest tests/solvers/lasso tests/solvers/lowrank tests/solvers/adaptive tests/solvers/hrf
-
+		$(KERNEL_VENV)/bin/pytest $(addprefix tests/solvers/,kernels lasso lowrank adaptive hrf stats)
 # Needs root and SLURM's packages; see docs/clusters.md.
 slurm-test: .venv/installed-dev
 	tests/slurm/one_node.sh $(BIN)/pytest tests/slurm/on_slurm.py
@@ -66,6 +66,12 @@ bench: .venv/installed-dev .venv-peers/installed .venv-release/$(RELEASE)
 	.venv-peers/bin/python -m pip install --quiet --requirement $<
 	touch $@
 
+.venv-numba-%/installed-dev: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --prefer-binary --editable . hypothesis pytest
+	$(@D)/bin/python -m pip install --quiet numba==$*
+	touch $@
+
 # The last release, which the benchmarks of speed run beside today's code.
 .venv-release/$(RELEASE):
 	$(PYTHON) -m venv --clear .venv-release
@@ -77,13 +83,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --prefer-binary --editable .
 	touch $@
 
 .venv/installed-docs: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	$(BIN)/python -m pip install --quiet --prefer-binary --editable ".[docs]"
 	touch $@ .venv/installed
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --prefer-binary --editable ".[dev]"
 	touch $@ .venv/installed

@@ -29,7 +29,8 @@ def test_the_lock_file_pins_all_that_the_project_needs():
     extras = config["project"]["optional-dependencies"]
     needed = [*config["project"]["dependencies"], *config["build-system"]["requires"]]
     for requirement in map(Requirement, [*needed, *extras["eeg"], *extras["cluster"]]):
-        assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+        if not requirement.marker or requirement.marker.evaluate({"sys_platform": "linux"}):
+            assert pins[canonicalize_name(requirement.name)] in requirement.specifier
 
 
 def test_the_wheel_holds_every_package():
