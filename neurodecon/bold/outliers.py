@@ -30,9 +30,9 @@ _FEWEST_DEVIATIONS = 5.0
 _SPIKE, _JOLT, _MARGIN = -0.3, 0.2, 0.1
 # A spike or a jolt is spared if its map comes again at this share of its size.
 _SIZE_AGAIN = (0.7, 0.5)
-# A map rises if the rising series make this much more of its departure than the falling ones.
+# A map rises if the series that fall, beyond noise, make less than this share of its departure.
 # It may then be a response, however fast, unless it is wholly gone by the next scan.
-_RISING, _RISING_SPIKE = 0.5, -0.41
+_FALLING, _RISING_SPIKE = 0.05, -0.41
 _LEAST_SHOULDERS = 0.03  # of the energy of its two steps; a spike with less is never spared
 _JOLT_SECONDS = 2.2  # at a short TR, a jolt may last this long
 # Jolts make a component of `lowrank` if this many others have their map, at this share of its size.
@@ -163,7 +163,8 @@ def _jolts(images: _Images, distances: _Distances, limit: float) -> np.ndarray:
     departure = np.where(kept & (correlation < 1), distances.departure, 0)
     is_worst = departure == _around(departure, (-2, -1, 0, 1, 2), stride).max(axis=1)
     suspect = is_worst & _stands_out(distances.departure, kept)
-    rises = distances.rise > _RISING * distances.departure
+    falling = (distances.departure - distances.rise) / 2  # of which noise gives half the usual
+    rises = falling < np.median(distances.departure[kept]) / 2 + _FALLING * distances.departure
     suspect &= ~rises | (correlation < _RISING_SPIKE)
     spikes = suspect & (correlation < min(limit, _SPIKE))
     found = suspect & (correlation < min(limit, _JOLT)) if stride == 1 else spikes

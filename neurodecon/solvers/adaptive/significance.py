@@ -137,7 +137,7 @@ def _z_scores(
 ) -> np.ndarray:
     """At each scan, the most extreme z-score of the boxes around it, under this precision.
 
-    To `rescale` allows for fluctuations that no spectrum of the family fits, as of regular blocks.
+    To `rescale` the longer boxes allows for regular blocks, which no spectrum of the family fits.
     """
     gaussian = model.gaussian
     match = gaussian.matched_filter(modes, precision)
@@ -145,7 +145,7 @@ def _z_scores(
     for reach in {round(seconds / model.tr / 2) for seconds in _BOX_SECONDS}:
         variance = precision @ gaussian.response_power(2 * reach + 1)
         of_box = pool(match, reach) / np.sqrt(variance + TINY)[:, None]
-        if rescale:
+        if rescale and reach:
             usual = np.minimum(of_box * of_box, LEAST_PEAK**2).mean(axis=1, keepdims=True)
             of_box /= np.sqrt(np.maximum(usual, 1))
         z = surer(z, of_box)
