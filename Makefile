@@ -27,7 +27,7 @@ test: .venv/installed-dev
 
 # The compiled solvers on a processor without extensions, with every index checked. numba's cache
 # does not tell checked code from unchecked, so this has one of its own. NUMBA=0.60.0 runs them
-# with that version, which must be done before the range in pyproject.toml is widened.
+# with that version, which pyproject.toml must allow.
 KERNEL_VENV := .venv$(if $(NUMBA),-numba-$(NUMBA))
 kernel-test: $(KERNEL_VENV)/installed-dev
 	rm -rf .kernel_cache
@@ -68,8 +68,7 @@ bench: .venv/installed-dev .venv-peers/installed .venv-release/$(RELEASE)
 
 .venv-numba-%/installed-dev: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --prefer-binary --editable . hypothesis pytest
-	$(@D)/bin/python -m pip install --quiet numba==$*
+	$(@D)/bin/python -m pip install --quiet --prefer-binary --editable . hypothesis pytest numba==$*
 	touch $@
 
 # The last release, which the benchmarks of speed run beside today's code.
