@@ -23,24 +23,24 @@ _SKEWNESS_OF_FALLS = -1.5  # that of two levels, when the lower one takes a fift
 _ALL_BRIEF = 0.8  # the share of the response that chains give to brief events if there is no other
 _LEAST_SHARE = 0.25  # of the sampler, from which a series' events are the sampler's
 _SHORT_CHAIN, _LONG_CHAIN = range(1), range(1, 4)  # the rounds that count
-_BUDGET = 3_000_000  # the values that the series' own long chains may cover: a few seconds' work
 
 
 class Effort(NamedTuple):
     least_skew: float  # below which a series gets no chain
     full_skew: float  # up to which the sampler's share is phased in
     n_chains: int  # long ones, for a series in which a short chain finds brief events
+    budget: float = np.inf  # the values that they may cover in a run: a few seconds' work
 
     def within_budget(self, n_series: int, n_scans: int) -> "Effort":
-        affordable = _BUDGET // (n_series * n_scans)
-        return self._replace(n_chains=min(self.n_chains, affordable))
+        affordable = self.budget / (n_series * n_scans)
+        return self._replace(n_chains=int(min(self.n_chains, affordable)))
 
 
-# Two seeds then differ by less than a tenth. Below a skew of 1 a chain hardly ever reaches a score
+# Two seeds then differ by a tenth or less. Below a skew of 1 a chain hardly ever reaches a score
 # that counts. Courses are few and speak for many series, and they leave less to the remainders.
-ALONE = Effort(least_skew=1.0, full_skew=1.1, n_chains=6)
+ALONE = Effort(least_skew=1.0, full_skew=1.1, n_chains=6, budget=2e7)
 COURSE = Effort(least_skew=1.5, full_skew=3.0, n_chains=5)
-REMAINDER = Effort(least_skew=1.75, full_skew=2.0, n_chains=2)
+REMAINDER = Effort(least_skew=1.75, full_skew=2.0, n_chains=2, budget=3e6)
 
 
 class Estimate(NamedTuple):
