@@ -156,7 +156,7 @@ WITHOUT: dict[str, list[tuple[Any, str, Any]]] = {
     ],
     "Shrinking the loadings": [(courses, "shrink_loadings", _unshrunk)],
     "Pooling again": [(courses.Analysis, "pool_again", lambda self, found, loadings: found)],
-    "Favouring the main course": [(courses, "favour_main_course", lambda loadings, _: loadings)],
+    "Favouring the main course": [(courses, "favour_main_course", lambda loadings, *_: loadings)],
     "Weighing the windows": [(courses, "weigh_windows", lambda taper, explained: taper)],
     "Own heights": [(series, "fit_own_heights", lambda model, modes, shared: shared)],
     "Own ongoing activity": [(series, "chance_of_own_activity", lambda ratio: 0 * ratio)],

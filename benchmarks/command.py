@@ -37,9 +37,9 @@ nibabel.save(nibabel.Nifti1Image(values, image.affine, image.header), sys.argv[2
 # Runs the command without one of the settings that it makes for the whole process.
 WITHOUT = """
 import gc, sys
-setattr({"gc": gc, "sys": sys}[sys.argv[1]], sys.argv[2], lambda *arguments: None)
+setattr(gc, sys.argv[1], lambda *arguments: None)
 from neurodecon_cli.main import main
-main(sys.argv[3:])
+main(sys.argv[2:])
 """
 LONG_SECONDS = 20  # a command that takes longer varies little, and is not repeated
 Commands = dict[str, Callable[[], Cost]]
@@ -96,10 +96,18 @@ def compiled_commands(folder: Path, names: list[str], *inputs: object) -> Comman
     return commands
 
 
+def released(folder: Path, *inputs: object) -> Callable[[], Cost]:
+    """The release's default, after `compiled_commands` has made the dataset that compiles it."""
+    command, out = partial(measure_release, "sparse", "--overwrite", "-q"), folder / "released"
+    command(folder / "tiny", folder / "warm-release", "participant", "--no-report")
+    return partial(command, *inputs, *((out, "participant") if len(inputs) == 1 else ("-d", out)))
+
+
 def large(folder: Path) -> None:
     write_run(folder)
     bold, names = folder / "bold.nii.gz", ["sparse --criterion bic", "sparse"]
     commands = compiled_commands(folder, names, "-i", bold, "-m", folder / "mask.nii.gz")
+    commands["sparse, the release"] = released(folder, "-i", bold, "-m", folder / "mask.nii.gz")
     beside_nibabel("100,000 voxels × 300 scans", folder, bold, commands, turns=2)
 
 
@@ -108,6 +116,7 @@ def forrest(folder: Path) -> None:
         names = ["sparse --criterion bic", "sparse", "hrf-fit", "mtrf", "stability"]
         commands = compiled_commands(folder, names, data / "forrest")
         bold = next(data.glob("forrest/**/*_bold.nii.gz"))
+        commands["sparse, the release"] = released(folder, data / "forrest")
         beside_nibabel("studyforrest", folder, bold, commands, turns=2)
 
 
@@ -132,10 +141,10 @@ def settings(folder: Path) -> None:
         return
 
     def without(name: str) -> Callable[..., Cost]:
-        return partial(measure_python, "-c", WITHOUT, *name.split("."))
+        return partial(measure_python, "-c", WITHOUT, name.removeprefix("gc."))
 
     def rows() -> Iterator[list[object]]:
-        cases = {"gc.freeze": "sparse --criterion bic", "sys.setswitchinterval": "sparse"}
+        cases = {"gc.freeze": "sparse --criterion bic"}
         usual = compiled_commands(folder, list(cases.values()), data / "forrest")
         flags = data / "forrest", folder / "out", "participant", "--overwrite", "-q"
         for name, method in cases.items():

@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,8 +16,6 @@ from neurodecon.methods import METHODS
 from neurodecon.options.types import UsageError
 from neurodecon.parallel import load_blas_single_threaded
 
-# A thread that writes files waits this long, at each call, for one that draws the report.
-_SWITCH_SECONDS = 2e-4
 # Imports and the compiler make millions of objects, and little garbage.
 _OBJECTS_PER_COLLECTION = 100_000
 
@@ -28,7 +25,6 @@ def session(options: dict[str, Any], out_dir: Path) -> Iterator[None]:
     """Set up caches and messages, and turn errors into a line or two."""
     redirect_unwritable_caches(last_resort=out_dir / ".neurodecon" / "cache")
     load_blas_single_threaded()
-    sys.setswitchinterval(_SWITCH_SECONDS)
     gc.set_threshold(_OBJECTS_PER_COLLECTION, 2, 2)
     atexit.register(gc.freeze)  # or leaving would search the libraries for garbage, for 0.4 s
     try:

@@ -59,7 +59,7 @@ def trace(axis: Axes, **lines: np.ndarray) -> None:
 
 def pictures() -> Iterator[tuple[str, Figure]]:
     bold, drive = TISSUE.simulate(seed=21)
-    windows, settings = Windows(TISSUE.coordinates, None), AdaptiveSettings()
+    windows, settings = Windows(TISSUE.coordinates, None, TISSUE.n_scans), AdaptiveSettings()
     prepared = prepare(MODEL, bold[:, windows.order], np.ones(1))
     group = windows.group(slice(0, windows.n_windows))
     analysis = Analysis(MODEL, group, prepared.modes[group.series], prepared.echo_noise)

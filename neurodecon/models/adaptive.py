@@ -154,7 +154,7 @@ class AdaptiveDeconvolution(Deconvolution):
         self.high_pass = high_pass
         self.regions = regions
 
-    def _windows(self, n_series: int) -> Windows:
+    def _windows(self, n_series: int, n_scans: int) -> Windows:
         radius = self.neighbourhood
         if radius is not None and not 0 <= radius < np.inf:
             raise InputError(f"neighbourhood must be a distance in mm, or None; got {radius!r}.")
@@ -180,7 +180,7 @@ class AdaptiveDeconvolution(Deconvolution):
             raise InputError("neighbourhood needs coordinates or connectivity.")
         else:
             places = np.full((n_series, 1), np.nan)
-        return Windows(places, np.inf if self.regions and radius is None else radius)
+        return Windows(places, np.inf if self.regions and radius is None else radius, n_scans)
 
     def fit(self, X: ArrayLike, y: None = None, confounds: Any = None) -> Self:
         """Estimate the activity of each series.
@@ -211,7 +211,7 @@ class AdaptiveDeconvolution(Deconvolution):
         data, design, nuisance = self._prepare(X, confounds)
         design = design_for(data, self.tr, self.te, self.hrf_model)  # the basis does the censoring
         (n_rows, n_series), n_scans, gains = data.shape, design.n_scans, design.echo_gains
-        windows, chunks = self._windows(n_series), blocks(n_series, _CHUNK_WIDTH)
+        windows, chunks = self._windows(n_series, n_scans), blocks(n_series, _CHUNK_WIDTH)
         with single_threaded_blas():
             basis = baseline_only(n_scans) if nuisance is None else nuisance
             model = build_model(design.hrf, self.tr, basis)

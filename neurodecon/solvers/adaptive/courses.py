@@ -98,16 +98,17 @@ def shrink_loadings(batch: Batch, raw: np.ndarray, variance: np.ndarray) -> Load
     return Loadings(raw * kept, variance * kept, share * follows)
 
 
-def favour_main_course(loadings: np.ndarray, estimate: Estimate) -> np.ndarray:
-    """Among courses of brief events, count each series mostly towards the one that it has most of.
+def favour_main_course(
+    loadings: np.ndarray, response: np.ndarray, sampler_share: np.ndarray
+) -> np.ndarray:
+    """Let a course of brief events count mostly those series whose response it makes up.
 
     Rotated courses are uncorrelated, and regions are not. Each course would keep a negative trace
     of the other region's events, which pushes their times apart.
     """
-    shape = (len(loadings), 1, -1)
-    energy = loadings**2 * np.vecdot(estimate.sharp, estimate.sharp).reshape(shape)
+    energy = loadings**2 * np.vecdot(response, response)[:, None]
     others = 1 - (energy + TINY) / (energy.sum(axis=2, keepdims=True) + TINY)
-    return loadings * (1 - estimate.sampler_share.reshape(shape) * others)
+    return loadings * (1 - sampler_share.reshape(len(loadings), 1, -1) * others)
 
 
 def weigh_windows(taper: np.ndarray, explained: np.ndarray) -> np.ndarray:
@@ -206,7 +207,8 @@ class Analysis:
     def pool_again(self, courses: np.ndarray, estimate: Estimate) -> np.ndarray:
         """New courses, by least squares from loadings that know each region's border."""
         loadings = self.fit_loadings(courses, estimate).value
-        loadings = favour_main_course(loadings, estimate)
+        response = self.response(estimate.smooth + estimate.sharp)
+        loadings = favour_main_course(loadings, response, estimate.sampler_share)
         gram = loadings.mT @ loadings
         gram *= 1 + np.float32(0.01) * np.eye(gram.shape[1], dtype=np.float32)  # maps may be alike
         return unit_variance(inverse(gram) @ (loadings.mT @ self.batch.modes))

@@ -19,7 +19,8 @@ _SPACING = (
     1.25  # the edge of the lattice's cubes, in radii; a series then lies in about four windows
 )
 _SMALLEST_WINDOW = 0.18  # as a share of a typical window's total taper; smaller ones fade out
-_CUBES_ALONG_A_GROUP = 2
+# The values of a group's windows. Large groups spare Python's overhead, for which threads queue.
+GROUP_VALUES = 12_000_000
 _N_NEAR = 22  # a ball of so many reaches the corners of a voxel
 _COURSES_IN_A_WINDOW, _COURSES_IN_A_TABLE = 6, 12
 FEWEST_SERIES = 4  # for each time course that a window gives
@@ -65,6 +66,7 @@ class Windows:
 
     Series with NaN coordinates have no place, and are fitted alone. An infinite radius makes one
     window of all series, wherever they lie, as for a table of regions. None chooses the radius.
+    The number of scans decides how many windows are analysed at once.
 
     Attributes
     ----------
@@ -78,7 +80,7 @@ class Windows:
         Whether each series lies in a window.
     """
 
-    def __init__(self, coordinates: np.ndarray, radius: float | None) -> None:
+    def __init__(self, coordinates: np.ndarray, radius: float | None, n_scans: int) -> None:
         n_series = len(coordinates)
         placed = np.flatnonzero(np.isfinite(coordinates).all(axis=1))
         self.order, self.radius, self.groups = np.arange(n_series), 0.0, list[slice]()
@@ -88,12 +90,14 @@ class Windows:
             self.radius, self.groups = np.inf, [slice(0, 1)]
             self._taper = csr_array(np.ones((1, n_series), np.float32))
         elif radius not in (0, np.inf) and placed.size >= FEWEST_SERIES:
-            self._lay_out(_centred(coordinates[placed]), placed, radius)
+            self._lay_out(_centred(coordinates[placed]), placed, radius, n_scans)
         self.is_shared = self._taper.sum(axis=0) > 0
         if not self.is_shared.any():
             self.radius, self.groups = 0.0, []
 
-    def _lay_out(self, points: np.ndarray, placed: np.ndarray, radius: float | None) -> None:
+    def _lay_out(
+        self, points: np.ndarray, placed: np.ndarray, radius: float | None, n_scans: int
+    ) -> None:
         by_place = np.lexsort(points.T)
         tree = KDTree(points[by_place], balanced_tree=False)
         if radius is None:
@@ -103,8 +107,12 @@ class Windows:
             radius = min(radius, _LARGEST_RADIUS_MM)
         self.radius, near_radius = radius, min(_ball_radius(tree, _N_NEAR), radius)
         cells = np.floor(tree.data / (_SPACING * radius) + 0.25)
+        size = np.median(
+            tree.query_ball_point(tree.data[:: 1 + tree.n // 50], radius, return_length=True)
+        )
+        cubes_along_a_group = max(1, int(np.cbrt(GROUP_VALUES / (2 * size * n_scans))))
         # Series of one group lie together, so that a chunk of series needs few groups.
-        by_group = np.lexsort((cells // _CUBES_ALONG_A_GROUP).T)
+        by_group = np.lexsort((cells // cubes_along_a_group).T)
         self.order = np.r_[placed[by_place[by_group]], np.delete(self.order, placed)]
         tree = KDTree(tree.data[by_group], balanced_tree=False)
         self.near = _taper(tree.data, tree, near_radius).power(2)
@@ -117,7 +125,7 @@ class Windows:
         total = taper.power(2).sum(axis=1)
         fade = np.minimum(total / (_SMALLEST_WINDOW * np.average(total, weights=total)) - 1, 1)
         kept = np.flatnonzero((fade > 0) & (np.diff(taper.indptr) >= FEWEST_SERIES))
-        group = np.unique(cells[kept] // _CUBES_ALONG_A_GROUP, axis=0, return_inverse=True)[1]
+        group = np.unique(cells[kept] // cubes_along_a_group, axis=0, return_inverse=True)[1]
         kept, sizes = kept[np.argsort(group.ravel(), kind="stable")], np.bincount(group.ravel())
         self.groups = [slice(*ends) for ends in pairwise([0, *np.cumsum(sizes).tolist()])]
         self._taper, self._fade = taper[kept], fade[kept]

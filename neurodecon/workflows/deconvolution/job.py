@@ -187,10 +187,12 @@ def write_fits(
     bold: Bold,
     fits: Fits,
     alongside: Iterable[Callable[[], None]] = (),
+    last: Iterable[Callable[[], None]] = (),
 ) -> None:
     """Write every result under its key in the table of outputs, and what follows from them.
 
-    `alongside` is other work, such as drawing the report, to share the threads with.
+    `alongside` is other work, such as drawing the report, to share the threads with; so is
+    `last`, which starts after the rest.
     """
     write = partial(write_series, context, bold)
     series, echo_times = dict(fits.series), bold.echo_times
@@ -235,4 +237,4 @@ def write_fits(
     for key in ("r2", "noise"):
         if key in fits.maps:
             context.summary[f"median_{key}"] = float(np.median(fits.maps[key]))
-    thread_map(lambda task: task(), tasks, context.n_jobs)
+    thread_map(lambda task: task(), [*tasks, *last], context.n_jobs)

@@ -81,7 +81,7 @@ def test_the_false_positive_rate_leaves_the_activity_alone(faint):
 def test_the_components_of_noise_have_its_spectrum():
     tissue = Tissue("none", fwhm_mm=6, **SMALL)
     model = build_model(sample_hrf("spm", 2.0), 2.0, baseline_only(tissue.n_scans))
-    windows = Windows(tissue.coordinates, None)
+    windows = Windows(tissue.coordinates, None, tissue.n_scans)
     group, lagged = windows.group(slice(0, windows.n_windows)), []
     for seed in range(6):  # the windows of one run overlap, and so say much the same
         prepared = prepare(model, tissue.simulate(seed)[0][:, windows.order], np.ones(1))
@@ -240,7 +240,7 @@ def test_noise_stays_out(kind, fwhm, most):
 
 def test_windows_cover_the_series_evenly_and_lone_ones_come_last():
     points = np.vstack([3.0 * np.argwhere(np.ones((24, 24, 16))), [[500, 0, 0], [np.nan] * 3]])
-    windows = Windows(points[::-1], None)
+    windows = Windows(points[::-1], None, 1000)
     assert sorted(windows.order) == list(range(len(points)))
     assert set(windows.order[~windows.is_shared]) == {0, 1}
     assert windows.radius == pytest.approx(15, abs=1)

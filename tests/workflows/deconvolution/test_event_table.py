@@ -117,7 +117,7 @@ def fit_with_own_hrfs(drive, tr, delays, censored=()):
     """Events in slabs of voxels whose HRFs are later than the canonical one by these seconds."""
     rng, fine, n_scans = np.random.default_rng(0), sample_hrf("spm", tr / 10), len(drive)
     hrfs = [np.pad(fine, (round(10 * delay / tr), 0))[::10] for delay in delays]
-    windows = Windows(3.0 * np.argwhere(np.ones((drive.shape[1] // 16, 4, 4))), 10.0)
+    windows = Windows(3.0 * np.argwhere(np.ones((drive.shape[1] // 16, 4, 4))), 10.0, n_scans)
     which = windows.order * len(hrfs) // drive.shape[1]
     bold = np.choose(which, [Design(hrf, n_scans).respond(drive) for hrf in hrfs])
     bold += rng.normal(size=bold.shape)
@@ -186,13 +186,15 @@ def test_the_report_opens_with_the_events(fitted):
 
 def test_a_long_table_is_drawn_by_its_main_rows(fitted, tmp_path, monkeypatch):
     drawn, draw = [], adaptive_report.figures.timeline
-    monkeypatch.setattr(adaptive_report, "_DRAWN", 4)
+    main = fitted[2].query("p_ongoing <= 0.05")
+    assert len(main) < len(fitted[2])
+    monkeypatch.setattr(adaptive_report, "_DRAWN", len(main))
     monkeypatch.setattr(
         adaptive_report.figures, "timeline", lambda *given: drawn.append(given[1]) or draw(*given)
     )
     run("sparse", *fitted[1], "--dummy-scans", 2, "-d", tmp_path)
-    assert sorted(drawn[0].onset) == fitted[2].query("p_ongoing <= 0.05").onset.tolist()
-    assert "one of the 4 main rows" in only(tmp_path, "*_report.html").read_text()
+    assert sorted(drawn[0].onset) == main.onset.tolist()
+    assert f"one of the {len(main)} main rows" in only(tmp_path, "*_report.html").read_text()
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -272,16 +274,19 @@ def test_a_run_cut_short_resumes_to_the_same_bytes(fitted, tmp_path, monkeypatch
 
         monkeypatch.setattr(fitting, name, call)
 
+    monkeypatch.setattr("neurodecon.solvers.adaptive.windows.GROUP_VALUES", 1)
+    options = (*fitted[1], "--dummy-scans", 2, "--no-report", "-d")
+    run("sparse", *options, whole := tmp_path / "whole")
     failing_once("analyse_group")
     failing_once("fit_chunk")
-    command = ("sparse", *fitted[1], "--dummy-scans", 2, "-d", tmp_path, "-j", 1, "--no-report")
+    command = ("sparse", *options, resumed := tmp_path / "resumed", "-j", 1)
     for status in (1, 1, 0):
         run(*command, status=status)
-    n_groups = len(Windows(3.0 * np.argwhere(np.ones(SHAPE)), None).groups)
+    n_groups = len(Windows(3.0 * np.argwhere(np.ones(SHAPE)), None, N_SCANS).groups)
     # Of the groups and the two chunks, the failed ones run again, and no other.
     assert (calls.count("analyse_group"), calls.count("fit_chunk")) == (n_groups + 1, 2 + 1)
     for name in ("Activity_bold.nii.gz", "EventLabels_bold.nii.gz", "_events.tsv"):
-        found, expected = (only(folder, f"*sparse{name}") for folder in (tmp_path, fitted[0]))
+        found, expected = (only(folder, f"*sparse{name}") for folder in (resumed, whole))
         assert found.read_bytes() == expected.read_bytes()
 
 

@@ -45,6 +45,7 @@ def _sweep(
     odds: Odds,
     freedom: float,
     is_warm_up: bool,
+    allows_boxes: bool,
     tally: Tally,
 ) -> None:
     """The sweeps of one round, for every chain. One that warms up has fewer, and tallies none."""
@@ -66,7 +67,7 @@ def _sweep(
             # The misfit is followed through the stationary Σ, which is trusted only so far.
             variance = max(at(chain.misfit, 0) / freedom, 0.02)
             # Sustained events cost far more to draw, so most sweeps leave them as they are.
-            has_boxes = sweep % 4 == 3
+            has_boxes = allows_boxes and sweep % 4 == 3
             n_marks = prior.kind.size if has_boxes else 3
             _draw_typical(prior, chain, variance)
             fill_odds(prior, chain, odds, n_marks, variance)
@@ -141,14 +142,16 @@ def run_chains(
     energy = chains.energy[:, 1:2]
     z = chains.match[:, : SINGLES + prior.n_onsets].max(axis=1, keepdims=True) / np.sqrt(energy)
     chains.typical[:] = np.maximum(_FIRST_TYPICAL * z, 2 * _LEAST_TYPICAL) / np.sqrt(energy)
-    _sweep(prior, chains, odds, gaussian.freedom, True, tally)
+    # While the misfit is still large, a box would swallow a quick train of brief events for good.
+    # So boxes wait for the next round, unless that counts already.
+    _sweep(prior, chains, odds, gaussian.freedom, True, 0 in rounds, tally)
 
     floor = LEAST_NOISE_POWER * np.mean(modes * modes, axis=1, keepdims=True)
     for turn in range(rounds.stop):
         residual = modes - model.response(_drawn_activity(prior, chains, n_scans))
         spectra = gaussian.fit_spectra(residual * residual + floor)
         chains = _under_background(model, chains, residual, gaussian.precision(spectra))
-        _sweep(prior, chains, odds, gaussian.freedom, turn not in rounds, tally)
+        _sweep(prior, chains, odds, gaussian.freedom, turn not in rounds, True, tally)
         if turn in rounds:
             tally.noise_power[:] += spectra.noise_power * (_SWEEPS // 2)
             tally.autocorrelation[:] += gaussian.autocorrelation(spectra) * (_SWEEPS // 2)

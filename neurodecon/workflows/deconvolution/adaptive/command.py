@@ -23,10 +23,10 @@ from neurodecon.memory import return_freed_memory
 from neurodecon.parallel import once
 from neurodecon.solvers.adaptive.model import AdaptiveSettings
 from neurodecon.solvers.adaptive.table import SIGNIFICANT
-from neurodecon.solvers.adaptive.windows import Windows
+from neurodecon.solvers.adaptive.windows import GROUP_VALUES, Windows
 from neurodecon.workflows.deconvolution.adaptive.event_table import find_run_events
 from neurodecon.workflows.deconvolution.adaptive.fitting import fit_run
-from neurodecon.workflows.deconvolution.adaptive.report import illustrate_adaptive
+from neurodecon.workflows.deconvolution.adaptive.report import illustrate_events, illustrate_series
 from neurodecon.workflows.deconvolution.hrf_choice import HrfChoice
 from neurodecon.workflows.deconvolution.job import (
     DeconvolutionJob,
@@ -108,11 +108,10 @@ class AdaptiveJob(DeconvolutionJob):
         seconds = acquisition.timing.n_frames * acquisition.timing.step
         shared = 80 * acquisition.n_series * seconds / 20 + 200e6 * self.hrf.is_fitted
         plan = chunked_plan(acquisition, outputs, shared)
-        # A group of windows: 27 of about 700 series, or the whole table, and a copy to work in.
-        n_at_once = min(8 * acquisition.n_series, 20_000)
-        if isinstance(acquisition.geometry, Regions):
-            n_at_once = acquisition.n_series
-        group = 12 * n_at_once * acquisition.timing.n_frames
+        # A group of windows, or the whole table, and two copies to work in.
+        n_values = acquisition.n_series * acquisition.timing.n_frames
+        is_table = isinstance(acquisition.geometry, Regions)
+        group = 12 * (n_values if is_table else min(5 * n_values, 1.3 * GROUP_VALUES))
         return replace(plan, thread_bytes=max(plan.thread_bytes, group))
 
     def _windows(self, bold: Bold, places: np.ndarray) -> Windows:
@@ -124,8 +123,9 @@ class AdaptiveJob(DeconvolutionJob):
                     "it is 0.",
                     name,
                 )
-            return Windows(places, np.inf)
-        windows, n_unplaced = Windows(places, radius), np.count_nonzero(np.isnan(places[:, 0]))
+            return Windows(places, np.inf, bold.n_scans)
+        windows = Windows(places, radius, bold.n_scans)
+        n_unplaced = np.count_nonzero(np.isnan(places[:, 0]))
         if n_unplaced and radius != 0:
             log.warning(
                 "%s: no mesh is at hand for %d vertices, so each is fitted alone, which misses "
@@ -157,16 +157,22 @@ class AdaptiveJob(DeconvolutionJob):
     def _write(
         self, context: Context, bold: Bold, fits: Fits, sharing: str, places: np.ndarray, hrfs: Hrfs
     ) -> None:
-        """One thread draws, while another lists the events and then writes the series."""
+        """One thread lists the events while another draws. The events are drawn last."""
         events, error = fits.series["events"], fits.maps.pop("event_error")
         significances = [fits.series.pop(key) for key in ("significance", "significance_ongoing")]
         listed = once(partial(find_run_events, bold, events, significances, places, error))
 
-        def describe() -> None:
+        @once
+        def draw_series() -> None:
+            if report := context.report:
+                report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
+                illustrate_series(report, bold, fits, self.mesh)
+
+        def draw_events() -> None:
+            draw_series()
             if report := context.report:
                 rate = self.settings.false_positive_rate
-                report.set_methods(self.describe_method(bold, hrfs, sharing), ["sparse", "review"])
-                illustrate_adaptive(report, bold, fits, listed, rate, sharing, self.mesh)
+                illustrate_events(report, bold, listed(), rate, sharing, self.mesh)
 
         def write_events() -> None:
             context.writer.table("event_table", listed().columns)
@@ -174,7 +180,7 @@ class AdaptiveJob(DeconvolutionJob):
             if context.writer.wants("event_labels"):
                 write_series(context, bold, "event_labels", listed().labels(context, bold))
 
-        write_fits(context, bold, fits, [describe, write_events])
+        write_fits(context, bold, fits, [write_events, draw_series], [draw_events])
         table = listed().table
         context.summary |= {
             "n_significant_events": int(np.count_nonzero(table.p <= SIGNIFICANT)),

@@ -1,7 +1,7 @@
 """The report of criterion `adaptive`, which opens with the run's events."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -190,19 +190,8 @@ def _add_examples(report: Report, bold: Bold, fits: Fits) -> None:
     )
 
 
-def illustrate_adaptive(
-    report: Report,
-    bold: Bold,
-    fits: Fits,
-    listed: Callable[[], RunEvents],
-    rate: float,
-    sharing: str,
-    meshes: Sequence[Path] = (),
-) -> None:
-    """`sharing` is a sentence on which series shared evidence.
-
-    The events are drawn last, so that another thread can list them meanwhile.
-    """
+def illustrate_series(report: Report, bold: Bold, fits: Fits, meshes: Sequence[Path]) -> None:
+    """The part of the report that needs no table of events."""
     if "s0" in fits.series:
         motion = bold.acquisition.motion
         report.add_figure(
@@ -218,7 +207,12 @@ def illustrate_adaptive(
         )
     illustrate_estimate(report, bold, fits, meshes)
     _add_examples(report, bold, fits)
-    events = listed()
+
+
+def illustrate_events(
+    report: Report, bold: Bold, events: RunEvents, rate: float, sharing: str, meshes: Sequence[Path]
+) -> None:
+    """The report's opening. `sharing` is a sentence on which series shared evidence."""
     with report.opening():
         _open_with_events(report, bold, events, sharing, meshes)
         if events.table.p.size:
