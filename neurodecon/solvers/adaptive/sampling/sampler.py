@@ -152,8 +152,7 @@ def run_chains(
         spectra = gaussian.fit_spectra(residual * residual + floor)
         chains = _under_background(model, chains, residual, gaussian.precision(spectra))
         _sweep(prior, chains, odds, gaussian.freedom, turn not in rounds, True, tally)
-        if turn in rounds:
-            tally.noise_power[:] += spectra.noise_power * (_SWEEPS // 2)
-            tally.autocorrelation[:] += gaussian.autocorrelation(spectra) * (_SWEEPS // 2)
     in_run, n_draws = slice(SINGLES, SINGLES + n_scans), len(rounds) * _SWEEPS // 2
-    return Tally(*((sums[:, in_run] if sums.shape[1] > 1 else sums) / n_draws for sums in tally))
+    per_scan = [sums[:, in_run] / n_draws for sums in tally[:-3]]
+    noise = spectra.noise_power, gaussian.autocorrelation(spectra)
+    return Tally._make([*per_scan, tally.support / n_draws, *noise])

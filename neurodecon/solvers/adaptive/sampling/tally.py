@@ -41,7 +41,7 @@ class Tally(NamedTuple):
     sustained_chance: np.ndarray
     sustained: np.ndarray
     support: np.ndarray  # the sum over events of -log P(absent | all else)
-    noise_power: np.ndarray  # these two are of the background
+    noise_power: np.ndarray  # these two are of the last round's background
     autocorrelation: np.ndarray
 
 
