@@ -7,7 +7,7 @@ import compileall
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -34,12 +34,12 @@ image = nibabel.load(sys.argv[1])
 values = numpy.asarray(image.dataobj)
 nibabel.save(nibabel.Nifti1Image(values, image.affine, image.header), sys.argv[2])
 """
-# Runs the command without one of the settings that it makes for the whole process.
-WITHOUT = """
+# Runs the command without the one setting that it makes for the whole process.
+WITHOUT_FREEZING = """
 import gc, sys
-setattr(gc, sys.argv[1], lambda *arguments: None)
+gc.freeze = lambda: None
 from neurodecon_cli.main import main
-main(sys.argv[2:])
+main(sys.argv[1:])
 """
 LONG_SECONDS = 20  # a command that takes longer varies little, and is not repeated
 Commands = dict[str, Callable[[], Cost]]
@@ -136,26 +136,22 @@ def first(folder: Path) -> None:
 
 
 def settings(folder: Path) -> None:
-    """Each must save 5% somewhere, or go."""
-    if not (data := real_data()):
-        return
-
-    def without(name: str) -> Callable[..., Cost]:
-        return partial(measure_python, "-c", WITHOUT, name.removeprefix("gc."))
-
-    def rows() -> Iterator[list[object]]:
-        cases = {"gc.freeze": "sparse --criterion bic"}
-        usual = compiled_commands(folder, list(cases.values()), data / "forrest")
-        flags = data / "forrest", folder / "out", "participant", "--overwrite", "-q"
-        for name, method in cases.items():
-            changed = partial(without(name), *method.split(), *flags)
-            slow, fast = best_costs({name: changed, method: usual[method]}, turns=3).values()
-            yield [name, f"{method}, studyforrest", slow.seconds / fast.seconds]
-        measures = without("gc.set_threshold"), measure_command
-        slow, fast = (first_start(measure, data / "localizer") for measure in measures)
-        yield ["gc.set_threshold", "a first sparse, localizer", slow.seconds / fast.seconds]
-
-    print_table("Settings of the process", ["Without", "Command", "Times as long"], rows())
+    """A setting of the whole process must save 5% somewhere, or go."""
+    if data := real_data():
+        method = "sparse --criterion bic"
+        commands = compiled_commands(folder, [method], data / "forrest")
+        flags = (
+            *method.split(),
+            data / "forrest",
+            folder / "out",
+            "participant",
+            "--overwrite",
+            "-q",
+        )
+        commands["without"] = partial(measure_python, "-c", WITHOUT_FREEZING, *flags)
+        fast, slow = best_costs(commands, turns=3).values()
+        row = ["gc.freeze", f"{method}, studyforrest", slow.seconds / fast.seconds]
+        print_table("Settings of the process", ["Without", "Command", "Times as long"], [row])
 
 
 def start_up(folder: Path) -> None:

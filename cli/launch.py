@@ -16,16 +16,12 @@ from neurodecon.methods import METHODS
 from neurodecon.options.types import UsageError
 from neurodecon.parallel import load_blas_single_threaded
 
-# Imports and the compiler make millions of objects, and little garbage.
-_OBJECTS_PER_COLLECTION = 100_000
-
 
 @contextmanager
 def session(options: dict[str, Any], out_dir: Path) -> Iterator[None]:
     """Set up caches and messages, and turn errors into a line or two."""
     redirect_unwritable_caches(last_resort=out_dir / ".neurodecon" / "cache")
     load_blas_single_threaded()
-    gc.set_threshold(_OBJECTS_PER_COLLECTION, 2, 2)
     atexit.register(gc.freeze)  # or leaving would search the libraries for garbage, for 0.4 s
     try:
         with logging_to_console(console_level(options)):
