@@ -29,17 +29,18 @@ class Effort(NamedTuple):
     least_skew: float  # below which a series gets no chain
     full_skew: float  # up to which the sampler's share is phased in
     n_chains: int  # long ones, for a series in which a short chain finds brief events
-    budget: float = np.inf  # the values that they may cover in a run: a few seconds' work
+    budget: float  # the values that they may cover in a run: a few seconds' work
+    fewest_chains: int = 0  # whatever the budget
 
     def within_budget(self, n_series: int, n_scans: int) -> "Effort":
-        affordable = self.budget / (n_series * n_scans)
+        affordable = max(self.budget / (n_series * n_scans), self.fewest_chains)
         return self._replace(n_chains=int(min(self.n_chains, affordable)))
 
 
 # Two seeds then differ by a tenth or less. Below a skew of 1 a chain hardly ever reaches a score
 # that counts. Courses are few and speak for many series, and they leave less to the remainders.
 ALONE = Effort(least_skew=1.0, full_skew=1.1, n_chains=6, budget=2e7)
-COURSE = Effort(least_skew=1.25, full_skew=1.75, n_chains=5)
+COURSE = Effort(least_skew=1.25, full_skew=1.75, n_chains=5, budget=3e6, fewest_chains=1)
 REMAINDER = Effort(least_skew=1.75, full_skew=2.0, n_chains=2, budget=3e6)
 
 

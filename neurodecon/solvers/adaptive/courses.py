@@ -26,7 +26,6 @@ from neurodecon.solvers.adaptive.scores import Brief, look_for_events
 from neurodecon.solvers.adaptive.significance import N_WITNESSES, Run, Tests, run_tests
 from neurodecon.solvers.adaptive.windows import Group
 
-_FIRST_CHAINS = 2  # for the courses that only serve to find the loadings
 _STRENGTH_EXPONENT = 0.15  # lets a faint course be turned with a strong one, but not one of noise
 _POOLED_SERIES = 16  # neighbours' spectra are alike but not equal, so their mean counts as so many
 _COURSE_IN_TEMPLATE = 0.02  # keeps a loading defined where no response is expected
@@ -239,12 +238,13 @@ def find_courses(
     posterior, brief = analysis.posterior(courses)
     # Pooling again uses what was found, so only these first courses can be tested.
     tests = analysis.test(courses, posterior, brief, run)
-    effort = COURSE._replace(n_chains=_FIRST_CHAINS)
-    estimate = sample_events(model, _rows(courses), posterior, brief.skew, run.settings, effort)
+    effort = COURSE.within_budget(run.n_courses, modes.shape[1])
+    halved = effort._replace(n_chains=effort.n_chains // 2)  # these only serve to find the loadings
+    estimate = sample_events(model, _rows(courses), posterior, brief.skew, run.settings, halved)
 
     courses = analysis.pool_again(courses, estimate)
     posterior, brief = analysis.posterior(courses)
-    estimate = sample_events(model, _rows(courses), posterior, brief.skew, run.settings, COURSE)
+    estimate = sample_events(model, _rows(courses), posterior, brief.skew, run.settings, effort)
     loadings = analysis.fit_loadings(courses, estimate)
 
     explained = analysis.explained(loadings, estimate.smooth + estimate.sharp)
