@@ -40,7 +40,7 @@ class Effort(NamedTuple):
 # Two seeds then differ by a tenth or less. Below a skew of 1 a chain hardly ever reaches a score
 # that counts. Courses are few and speak for many series, and they leave less to the remainders.
 ALONE = Effort(least_skew=1.0, full_skew=1.1, n_chains=6, budget=2e7)
-COURSE = Effort(least_skew=1.25, full_skew=1.75, n_chains=5, budget=3e6, fewest_chains=1)
+COURSE = Effort(least_skew=1.5, full_skew=3.0, n_chains=5, budget=3e6, fewest_chains=1)
 REMAINDER = Effort(least_skew=1.75, full_skew=2.0, n_chains=2, budget=3e6)
 
 

@@ -4,6 +4,7 @@ The series are prepared, then every group of windows is analysed, and then each 
 blended from the windows over it. No pass looks at where a chunk ends, so chunks leave no seam.
 """
 
+import json
 from collections.abc import Callable
 from functools import lru_cache, partial
 from pathlib import Path
@@ -30,6 +31,8 @@ from neurodecon.solvers.adaptive.significance import Run, plan_tests
 from neurodecon.solvers.adaptive.windows import Group, Windows
 from neurodecon.workflows.deconvolution.job import describe_estimate
 
+_LAYOUT_BYTES = 1024
+
 
 def _as_records(table: Prepared | Courses | Members) -> np.ndarray:
     """One record for each row, so that single rows can be read from a file."""
@@ -43,6 +46,20 @@ def _as_records(table: Prepared | Courses | Members) -> np.ndarray:
 
 def _fields(records: np.ndarray) -> list[np.ndarray]:
     return [np.asarray(records[name]) for name in records.dtype.names or ()]
+
+
+def _save_records(path: Path, records: np.ndarray) -> None:
+    """Their layout in JSON, and their bytes. In Python 3.11, threads cannot share `np.load`."""
+    with path.open("wb") as file:
+        file.write(json.dumps(records.dtype.descr).ljust(_LAYOUT_BYTES).encode())
+        file.write(records.data)
+
+
+def _map_records(path: Path) -> np.ndarray:
+    with path.open("rb") as file:
+        fields = json.loads(file.read(_LAYOUT_BYTES))
+    layout = np.dtype([(name, kind, *map(tuple, shape)) for name, kind, *shape in fields])
+    return np.memmap(path, layout, "r", _LAYOUT_BYTES)
 
 
 class _Surroundings(NamedTuple):
@@ -116,16 +133,16 @@ class _Groups:
         self.read = lru_cache(maxsize=48)(self._read)  # neighbouring chunks need the same groups
 
     def _paths(self, start: int) -> list[Path]:
-        return [self._folder / f"{kind}-{start}.npy" for kind in ("courses", "members")]
+        return [self._folder / f"{kind}-{start}.raw" for kind in ("courses", "members")]
 
     def save(self, group: slice, found: tuple[Courses, Members]) -> None:
         tables = _as_records(found[0]), _as_records(found[1])
         for path, records in zip(self._paths(group.start), tables, strict=True):
-            np.save(self._scratch / path.name, records)
+            _save_records(self._scratch / path.name, records)
             publish(self._scratch / path.name, path)
 
     def _read(self, start: int) -> tuple[Courses, Members]:
-        courses, members = (_fields(np.load(path, mmap_mode="r")) for path in self._paths(start))
+        courses, members = (_fields(_map_records(path)) for path in self._paths(start))
         return Courses(*courses), Members(*members)
 
     def unfinished(self, groups: list[slice]) -> list[slice]:
