@@ -26,7 +26,7 @@ from neurodecon.solvers.adaptive.scores import Brief, look_for_events
 from neurodecon.solvers.adaptive.significance import N_WITNESSES, Run, Tests, run_tests
 from neurodecon.solvers.adaptive.windows import Group
 
-_STRENGTH_EXPONENT = 0.15  # lets a faint course be turned with a strong one, but not one of noise
+_STRENGTH_EXPONENT = 0.18  # lets a faint course be turned with a strong one, but not one of noise
 _POOLED_SERIES = 16  # neighbours' spectra are alike but not equal, so their mean counts as so many
 _COURSE_IN_TEMPLATE = 0.02  # keeps a loading defined where no response is expected
 _EXTRAPOLATION = 0.7  # of the difference between shared and unshared noise; by simulation
