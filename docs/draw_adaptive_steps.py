@@ -100,7 +100,7 @@ def pictures() -> Iterator[tuple[str, Figure]]:
         noun = "component" if name == "components" else "course"
         figure, axes = panels(*(f"The map of {noun} {number}" for number in (1, 2, 3)))
         for axis, index in zip(axes, order, strict=True):
-            show(axis, batch.modes[window, inside] @ found[window, index], members)
+            show(axis, batch.project(found)[window, index, inside], members)
         yield name, figure
 
     posterior, brief = analysis.posterior(courses)
@@ -121,11 +121,8 @@ def pictures() -> Iterator[tuple[str, Figure]]:
     fitted = AdaptiveDeconvolution(TISSUE.tr, coordinates=TISSUE.coordinates).fit(bold)
     scan = int(drive[:, voxel].argmax())
     figure, axes = panels("The loadings on course 1", "All windows, at one event", "The truth")
-    show(
-        axes[0],
-        analysis.fit_loadings(courses, estimate).value[window, inside, strongest[0]],
-        members,
-    )
+    loadings = analysis.fit_loadings(courses, analysis.response(estimate.smooth + estimate.sharp))
+    show(axes[0], loadings.value[window, strongest[0], inside], members)
     show(axes[1], fitted.activity_[scan])
     show(axes[2], drive[scan])
     yield "loadings", figure

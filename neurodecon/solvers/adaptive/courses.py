@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from neurodecon.solvers.adaptive.batch import Batch
 from neurodecon.solvers.adaptive.chains import COURSE, Estimate, sample_events
 from neurodecon.solvers.adaptive.components import (
-    Batch,
     inverse,
     principal_components,
     rotate_to_regions,
@@ -62,13 +62,12 @@ class Members(NamedTuple):
     weight: np.ndarray  # of this window among those that cover the series
     loading: np.ndarray  # (rows, courses), like the rest
     loading_variance: np.ndarray
-    share: (
-        np.ndarray
-    )  # of the course among the series' loadings; 0 if it does not follow the course
+    # Of the course among the series' loadings; 0 if the series does not follow it.
+    share: np.ndarray
 
 
 class Loadings(NamedTuple):
-    """(windows, series, courses), as in `Members`."""
+    """(windows, courses, series), as in `Members`."""
 
     value: np.ndarray
     variance: np.ndarray
@@ -82,18 +81,18 @@ def _rows(values: np.ndarray) -> np.ndarray:
 def shrink_loadings(batch: Batch, raw: np.ndarray, variance: np.ndarray) -> Loadings:
     """Draw each loading towards 0, unless it or those of its neighbours stand out from noise."""
     z = raw / np.sqrt(variance)
-    together = batch.smoothed(z) / np.sqrt(batch.smoothed_noise)
+    together, energy = batch.smoothed(z) / np.sqrt(batch.smoothed_noise), z * z
     in_company = expit((together * together - _CLEAR_Z**2) / 2)
-    kept = expit((z * z - _CLEAR_Z**2) / 2 + in_company * _COMPANY_LOG_ODDS)
-    usual = batch.mean(in_company * z * z) / (batch.mean(in_company * np.abs(z)) + TINY)
+    kept = expit((energy - _CLEAR_Z**2) / 2 + in_company * _COMPANY_LOG_ODDS)
+    usual = batch.mean(in_company * energy) / (batch.mean(in_company * np.abs(z)) + TINY)
     # A series follows a course if its loading is nearer to the usual one than to 0, or is clear.
     follows = (in_company > 0.5) & (z * np.sign(together) > np.minimum(usual / 2, _CLEAR_Z))
     # A course that a few series make up is not shared, and is left to their remainders.
     squares = np.square(z * in_company, dtype=float)
-    n_members = squares.sum(axis=1) ** 2 / (np.sum(squares * squares, axis=1) + TINY)
-    is_shared = np.interp(n_members, _FEW_MEMBERS, (0, 1)).astype(np.float32)[:, None]
+    n_members = squares.sum(axis=2) ** 2 / (np.vecdot(squares, squares) + TINY)
+    is_shared = np.interp(n_members, _FEW_MEMBERS, (0, 1)).astype(np.float32)[..., None]
     kept, follows = kept * is_shared, follows & (is_shared > 0.5)
-    share = z * z / (np.vecdot(z, z)[..., None] + TINY)
+    share = energy / (energy.sum(axis=1, keepdims=True) + TINY)
     return Loadings(raw * kept, variance * kept, share * follows)
 
 
@@ -105,9 +104,9 @@ def favour_main_course(
     Rotated courses are uncorrelated, and regions are not. Each course would keep a negative trace
     of the other region's events, which pushes their times apart.
     """
-    energy = loadings**2 * np.vecdot(response, response)[:, None]
-    others = 1 - (energy + TINY) / (energy.sum(axis=2, keepdims=True) + TINY)
-    return loadings * (1 - sampler_share.reshape(len(loadings), 1, -1) * others)
+    energy = loadings**2 * np.vecdot(response, response)[..., None]
+    others = 1 - (energy + TINY) / (energy.sum(axis=1, keepdims=True) + TINY)
+    return loadings * (1 - sampler_share.reshape(len(loadings), -1, 1) * others)
 
 
 def weigh_windows(taper: np.ndarray, explained: np.ndarray) -> np.ndarray:
@@ -136,7 +135,7 @@ class Analysis:
         self.spectrum, self.series_noise = unshared_noise(batch, self.components, self.whitening)
         # What the components leave may still hold activity. What echoes disagree on does not.
         measured = (
-            gaussian.expected_power(batch.mean(echo_noise[batch.series])[:, 0])
+            gaussian.expected_power(group.taper @ echo_noise / group.taper.sum(axis=1)[:, None])
             if echo_noise.size
             else self.spectrum
         )
@@ -155,9 +154,9 @@ class Analysis:
         batch, white = self.batch, self.components * self.whitening
         response = self.response(self.wiener.activity) * self.whitening
         strength = np.vecdot(response, response) / (np.vecdot(white, white) + TINY)
-        maps = np.sqrt(batch.weight) * batch.smoothed(batch.modes @ (white * self.whitening).mT)
-        maps *= strength[:, None] ** _STRENGTH_EXPONENT / white.shape[2]
-        return rotate_to_regions(maps, batch.sizes).mT @ self.components
+        maps = np.sqrt(batch.weight) * batch.smoothed(batch.project(white * self.whitening))
+        maps *= strength[..., None] ** _STRENGTH_EXPONENT / white.shape[2]
+        return rotate_to_regions(maps, batch.sizes) @ self.components
 
     def posterior(self, courses: np.ndarray) -> tuple[GaussianPosterior, Brief]:
         """The Wiener estimate of mixtures of the components, and their skewness.
@@ -191,37 +190,35 @@ class Analysis:
             self.model, _rows(courses), posterior, brief, run, run.course_correction, noise
         )
 
-    def fit_loadings(self, courses: np.ndarray, estimate: Estimate) -> Loadings:
+    def fit_loadings(self, courses: np.ndarray, response: np.ndarray) -> Loadings:
         """Regress each series on the courses, with their fitted responses as the instruments.
 
         Plain regression would map the noise that a course holds as well as its activity.
         """
-        template = self.response(estimate.smooth + estimate.sharp)
-        weighted = (template + np.float32(_COURSE_IN_TEMPLATE) * courses) * self.precision
+        weighted = (response + np.float32(_COURSE_IN_TEMPLATE) * courses) * self.precision
         filters = inverse(weighted @ courses.mT) @ weighted
         spectrum = (self.precision > 0) / (self.precision + TINY)
-        variance = self.series_noise * (spectrum @ (filters * filters).mT) + TINY
-        return shrink_loadings(self.batch, self.batch.modes @ filters.mT, variance)
+        variance = self.series_noise * (filters**2 @ spectrum.mT) + TINY
+        return shrink_loadings(self.batch, self.batch.project(filters), variance)
 
     def pool_again(self, courses: np.ndarray, estimate: Estimate) -> np.ndarray:
         """New courses, by least squares from loadings that know each region's border."""
-        loadings = self.fit_loadings(courses, estimate).value
         response = self.response(estimate.smooth + estimate.sharp)
+        loadings = self.fit_loadings(courses, response).value
         loadings = favour_main_course(loadings, response, estimate.sampler_share)
-        gram = loadings.mT @ loadings
+        gram = loadings @ loadings.mT
         gram *= 1 + np.float32(0.01) * np.eye(gram.shape[1], dtype=np.float32)  # maps may be alike
-        return unit_variance(inverse(gram) @ (loadings.mT @ self.batch.modes))
+        return unit_variance(inverse(gram) @ self.batch.pool(loadings))
 
-    def explained(self, loadings: Loadings, activity: np.ndarray) -> np.ndarray:
-        """(windows, series): the squared z-score of each series' response to this activity."""
-        response = self.response(activity)
+    def explained(self, loadings: Loadings, response: np.ndarray) -> np.ndarray:
+        """(windows, series): the squared z-score of each series' share of this response."""
         gram = (response * self.precision) @ response.mT
-        return np.vecdot(loadings.value @ gram, loadings.value) / self.series_noise[..., 0]
+        return np.sum(gram @ loadings.value * loadings.value, axis=1) / self.series_noise[:, 0]
 
     def remainder_noise(self, loadings: Loadings, estimate: Estimate) -> np.ndarray:
         """(windows, noises): the probable noise in what the courses leave, beside its activity."""
         gaussian = self.model.gaussian
-        shared = self.batch.mean(self.explained(loadings, estimate.smooth)[..., None])
+        shared = self.batch.mean(self.explained(loadings, self.response(estimate.smooth))[:, None])
         chance = chance_of_own_activity(shared[:, 0, 0] / gaussian.freedom)
         spectra = gaussian.weigh(gaussian.misfit(self.spectrum), None, chance, _POOLED_SERIES / 2)
         return gaussian.noise_weights(spectra)
@@ -245,9 +242,10 @@ def find_courses(
     courses = analysis.pool_again(courses, estimate)
     posterior, brief = analysis.posterior(courses)
     estimate = sample_events(model, _rows(courses), posterior, brief.skew, run.settings, effort)
-    loadings = analysis.fit_loadings(courses, estimate)
+    response = analysis.response(estimate.smooth + estimate.sharp)
+    loadings = analysis.fit_loadings(courses, response)
 
-    explained = analysis.explained(loadings, estimate.smooth + estimate.sharp)
+    explained = analysis.explained(loadings, response)
     weight = weigh_windows(batch.taper * group.fade[:, None], explained)
     found, inside = estimate._asdict() | tests._asdict(), batch.is_inside
     per_course = [found[name] for name in Courses._fields[:-1]]
@@ -256,8 +254,8 @@ def find_courses(
         window=np.nonzero(inside)[0].astype(np.int32),
         series=group.series[batch.series[inside]].astype(np.int32),
         weight=weight[inside].astype(np.float32),
-        loading=loadings.value[inside],
-        loading_variance=loadings.variance[inside],
-        share=loadings.share[inside],
+        loading=loadings.value.mT[inside],
+        loading_variance=loadings.variance.mT[inside],
+        share=loadings.share.mT[inside],
     )
     return Courses._make([*by_window, analysis.remainder_noise(loadings, estimate)]), members

@@ -9,18 +9,18 @@ from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph, csr_array
+from scipy.sparse import csgraph, csr_array, eye_array
 from scipy.spatial import KDTree
 
 # A window has this radius, unless it would then hold fewer or more series than these. It never
 # reaches further than the width of a cortical area.
 _USUAL_RADIUS_MM, _SERIES_IN_A_WINDOW, _LARGEST_RADIUS_MM = 12.0, (500, 1500), 25.0
-_SPACING = (
-    1.25  # the edge of the lattice's cubes, in radii; a series then lies in about four windows
-)
+# The edge of the lattice's cubes, in radii. A series then lies in about four windows.
+_SPACING = 1.25
 _SMALLEST_WINDOW = 0.18  # as a share of a typical window's total taper; smaller ones fade out
 # The values of a group's windows. Large groups spare Python's overhead, for which threads queue.
 GROUP_VALUES = 12_000_000
+_REACH = 0.999  # as a share of a radius, so that no weight is zero
 _N_NEAR = 22  # a ball of so many reaches the corners of a voxel
 _COURSES_IN_A_WINDOW, _COURSES_IN_A_TABLE = 6, 12
 FEWEST_SERIES = 4  # for each time course that a window gives
@@ -31,19 +31,41 @@ _PIVOTS, _DIMENSIONS = 16, 3
 class Group(NamedTuple):
     """Some neighbouring windows, which are analysed together."""
 
-    series: np.ndarray  # those that any of them covers, as positions in `Windows.order`
+    series: np.ndarray  # those that they cover and the nearest to each, as positions in `order`
     taper: csr_array  # (windows, series): 1 at a window's centre
     near: csr_array | None  # (series, series): weights of close neighbours; None in a table
+    nearest: np.ndarray | None  # (series,): the closest of those neighbours
     fade: np.ndarray  # (windows,): below 1 for a window that holds few series
     n_courses: int  # for each window
 
 
-def _taper(points: np.ndarray, tree: KDTree, radius: float) -> csr_array:
-    """(points, series): a cosine of their distance, which ends at the radius."""
-    pairs = KDTree(points).sparse_distance_matrix(tree, 0.999 * radius, output_type="ndarray")
-    weights = np.cos(np.pi / 2 * pairs["v"] / radius).astype(np.float32)
-    places = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32)
-    return csr_array((weights, places), (len(points), tree.n))
+def _cosine(distances: np.ndarray, radius: float) -> np.ndarray:
+    return np.cos(np.pi / 2 * distances / radius).astype(np.float32)
+
+
+def _taper(centres: np.ndarray, tree: KDTree, radius: float, rank: np.ndarray) -> csr_array:
+    """(centres, series by `rank`): a cosine of their distance, which ends at the radius."""
+    pairs = KDTree(centres).sparse_distance_matrix(tree, _REACH * radius, output_type="ndarray")
+    places = pairs["i"].astype(np.int32), rank[pairs["j"]]
+    return csr_array((_cosine(pairs["v"], radius), places), (len(centres), tree.n))
+
+
+def _neighbours(tree: KDTree, radius: float, rank: np.ndarray) -> tuple[csr_array, np.ndarray]:
+    """For the series by `rank`: their weights for each other, and the nearest one to each.
+
+    A series has a weight of 1 for itself, and is its own nearest if none lies within the radius.
+    """
+    first, second = tree.query_pairs(_REACH * radius, output_type="ndarray").T
+    distances = np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in tree.data.T.copy()))
+    weights = _cosine(distances, radius) ** 2
+    # The bits of a positive number rise with it. Among equal weights the last place wins.
+    keys, best = weights.view(np.int32).astype(np.int64) * tree.n, np.arange(tree.n)
+    np.maximum.at(best, first, keys + second)
+    np.maximum.at(best, second, keys + first)
+    nearest = np.empty_like(rank)
+    nearest[rank] = rank[best % tree.n]
+    half = csr_array((weights, (rank[first], rank[second])), (tree.n, tree.n))
+    return half + half.T + eye_array(tree.n, dtype=np.float32), nearest
 
 
 def _ball_radius(tree: KDTree, n_series: int) -> float:
@@ -51,6 +73,31 @@ def _ball_radius(tree: KDTree, n_series: int) -> float:
     sample = tree.data[:: max(1, tree.n // 400)]
     radii = np.sort(tree.query(sample, [min(n_series, tree.n)])[0][:, 0])
     return max(float(radii[: radii.size // 2 + 1].mean()), 1e-3)
+
+
+def _usual_radius(tree: KDTree) -> float:
+    radius = _ball_radius(tree, _SERIES_IN_A_WINDOW[0])
+    if radius < _USUAL_RADIUS_MM:
+        radius = min(_USUAL_RADIUS_MM, _ball_radius(tree, _SERIES_IN_A_WINDOW[1]))
+    return min(radius, _LARGEST_RADIUS_MM)
+
+
+def _cubes_along_a_group(tree: KDTree, radius: float, n_scans: int) -> int:
+    sizes = tree.query_ball_point(tree.data[:: 1 + tree.n // 50], radius, return_length=True)
+    return max(1, int(np.cbrt(GROUP_VALUES / (2 * np.median(sizes) * n_scans))))
+
+
+def _distinct(cubes: np.ndarray) -> np.ndarray:
+    """The distinct rows, sorted. `np.unique` takes ten times as long over them."""
+    cubes = cubes[np.lexsort(cubes.T[::-1])]
+    return cubes[np.r_[True, np.diff(cubes, axis=0).any(axis=1)]]
+
+
+def _lattice_around(cubes: np.ndarray) -> np.ndarray:
+    """The corners and the centres of these cubes and of all that touch them, in cubes."""
+    steps = np.array(list(product((-1, 0, 1), repeat=cubes.shape[1])))
+    corners = _distinct(np.concatenate(_distinct(cubes) + steps[:, None]))
+    return np.concatenate([corners, corners + 0.5])
 
 
 def _centred(coordinates: np.ndarray) -> np.ndarray:
@@ -85,6 +132,7 @@ class Windows:
         placed = np.flatnonzero(np.isfinite(coordinates).all(axis=1))
         self.order, self.radius, self.groups = np.arange(n_series), 0.0, list[slice]()
         self.near: csr_array | None = None
+        self._nearest = np.arange(0)
         self._taper, self._fade = csr_array((0, n_series), dtype=np.float32), np.ones(1)
         if radius == np.inf and n_series >= FEWEST_SERIES:
             self.radius, self.groups = np.inf, [slice(0, 1)]
@@ -99,33 +147,22 @@ class Windows:
         self, points: np.ndarray, placed: np.ndarray, radius: float | None, n_scans: int
     ) -> None:
         by_place = np.lexsort(points.T)
-        tree = KDTree(points[by_place], balanced_tree=False)
-        if radius is None:
-            radius = _ball_radius(tree, _SERIES_IN_A_WINDOW[0])
-            if radius < _USUAL_RADIUS_MM:
-                radius = min(_USUAL_RADIUS_MM, _ball_radius(tree, _SERIES_IN_A_WINDOW[1]))
-            radius = min(radius, _LARGEST_RADIUS_MM)
-        self.radius, near_radius = radius, min(_ball_radius(tree, _N_NEAR), radius)
-        cells = np.floor(tree.data / (_SPACING * radius) + 0.25)
-        size = np.median(
-            tree.query_ball_point(tree.data[:: 1 + tree.n // 50], radius, return_length=True)
-        )
-        cubes_along_a_group = max(1, int(np.cbrt(GROUP_VALUES / (2 * size * n_scans))))
+        tree = KDTree(points[by_place], leafsize=16, balanced_tree=False)
+        self.radius = radius = radius or _usual_radius(tree)
+        cubes = np.floor(tree.data / (_SPACING * radius) + 0.25)
+        along_a_group = _cubes_along_a_group(tree, radius, n_scans)
         # Series of one group lie together, so that a chunk of series needs few groups.
-        by_group = np.lexsort((cells // cubes_along_a_group).T)
+        by_group = np.lexsort((cubes // along_a_group).T)
         self.order = np.r_[placed[by_place[by_group]], np.delete(self.order, placed)]
-        tree = KDTree(tree.data[by_group], balanced_tree=False)
-        self.near = _taper(tree.data, tree, near_radius).power(2)
+        rank = np.argsort(by_group).astype(np.int32)
+        self.near, self._nearest = _neighbours(tree, min(_ball_radius(tree, _N_NEAR), radius), rank)
 
-        steps = np.array(list(product((-1, 0, 1), repeat=cells.shape[1])))
-        cells = np.array(sorted(set(map(tuple, cells.tolist()))))
-        cells = np.unique(np.concatenate(cells + steps[:, None]), axis=0)
-        cells = np.concatenate([cells, cells + 0.5])  # the cubes' corners and their centres
-        taper = _taper(cells * _SPACING * radius, tree, radius)
+        lattice = _lattice_around(cubes)
+        taper = _taper(lattice * _SPACING * radius, tree, radius, rank)
         total = taper.power(2).sum(axis=1)
         fade = np.minimum(total / (_SMALLEST_WINDOW * np.average(total, weights=total)) - 1, 1)
         kept = np.flatnonzero((fade > 0) & (np.diff(taper.indptr) >= FEWEST_SERIES))
-        group = np.unique(cells[kept] // cubes_along_a_group, axis=0, return_inverse=True)[1]
+        group = np.unique(lattice[kept] // along_a_group, axis=0, return_inverse=True)[1]
         kept, sizes = kept[np.argsort(group.ravel(), kind="stable")], np.bincount(group.ravel())
         self.groups = [slice(*ends) for ends in pairwise([0, *np.cumsum(sizes).tolist()])]
         self._taper, self._fade = taper[kept], fade[kept]
@@ -142,10 +179,16 @@ class Windows:
         return self._taper.shape[0]
 
     def group(self, windows: slice) -> Group:
-        taper = self._taper[windows]
-        series = np.unique(taper.indices)
-        near = None if self.near is None else self.near[series][:, series]
-        return Group(series, taper[:, series], near, self._fade[windows], self.n_courses)
+        taper, fade = self._taper[windows], self._fade[windows]
+        is_needed = np.zeros(self.order.size, bool)
+        is_needed[taper.indices] = True
+        if self.near is None:
+            return Group(np.flatnonzero(is_needed), taper, None, None, fade, self.n_courses)
+        is_needed[self._nearest[np.flatnonzero(is_needed)]] = True
+        series = np.flatnonzero(is_needed)
+        # Those that were just added may lack their own nearest, but have no weight.
+        near, nearest = self.near[series][:, series], np.cumsum(is_needed)[self._nearest[series]]
+        return Group(series, taper[:, series], near, nearest - 1, fade, self.n_courses)
 
     def groups_over(self, chunk: slice) -> list[int]:
         """The indices of the groups that cover any series of the chunk."""
