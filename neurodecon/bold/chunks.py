@@ -75,15 +75,17 @@ class _Task:
             )
             for key, values in part.items():
                 if key not in results:
-                    results[key] = np.zeros((*values.shape[:-1], n_series), np.float32)
+                    make = np.empty if columns.size == n_series else np.zeros
+                    results[key] = make((*values.shape[:-1], n_series), np.float32)
                 results[key][..., index] = values
         if failure is not None:
             log.debug("The solver failed on some series: %r", failure)
         for values in results.values():
             if values.ndim == 2:
                 status[~np.isfinite(values).all(axis=0)] = Status.FAILED
-        for values in results.values():
-            values[..., status == Status.FAILED] = 0
+        if (has_failed := status == Status.FAILED).any():
+            for values in results.values():
+                values[..., has_failed] = 0
         return results | {"status": status}
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from neurodecon.solvers.adaptive.gaussian import TINY
 from neurodecon.solvers.adaptive.windows import Group
 from neurodecon.solvers.kernels.compiled import bare_kernel, inline
-from neurodecon.solvers.kernels.simd import SINGLES, at, load, put, store, total, zeros_for
+from neurodecon.solvers.kernels.simd import SINGLES, at, load, put, singles, store, total, zeros_for
 
 _FAST_MODES = 8  # the highest ones, from which the noise's smoothness is measured
 _AT_ONCE = 4  # series, which keep the processor's multipliers busy
@@ -149,10 +149,6 @@ def _padded(values: np.ndarray) -> np.ndarray:
     return padded
 
 
-def _like_maps(values: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(values, np.float32)
-
-
 class Batch:
     """The windows of a group, given the (series, modes) of the group's series.
 
@@ -185,7 +181,7 @@ class Batch:
             self.near = _Links(starts, series, np.array(near.data, np.float32))
             self._spread = np.zeros((len(modes), SINGLES), np.float32)
             self._shares = 1 / np.maximum(self._summed(self.is_inside[:, None]), 1)
-        fast = _like_maps(stored[:, : self._n_modes][:, -_FAST_MODES:][self.series].mT)
+        fast = singles(stored[:, : self._n_modes][:, -_FAST_MODES:][self.series].mT)
         kept, whole = (
             self.mean(x * x).sum(axis=1, keepdims=True) for x in (self.smoothed(fast), fast)
         )
@@ -194,7 +190,7 @@ class Batch:
     def _summed(self, maps: np.ndarray) -> np.ndarray:
         assert self.near is not None
         sums = np.zeros(maps.shape, np.float32)
-        _sum_neighbours(self._windows, self.near, _like_maps(maps), self._spread, sums)
+        _sum_neighbours(self._windows, self.near, singles(maps), self._spread, sums)
         return sums
 
     def smoothed(self, maps: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -218,7 +214,7 @@ class Batch:
     def pool(self, maps: np.ndarray) -> np.ndarray:
         """The courses that sum each window's series, with these maps for weights."""
         courses = np.zeros((*maps.shape[:2], self._windows.modes.shape[1]), np.float32)
-        _pool(self._windows, _like_maps(maps), courses)
+        _pool(self._windows, singles(maps), courses)
         return courses[..., : self._n_modes]
 
     def measure_residuals(
@@ -232,6 +228,6 @@ class Batch:
         """
         precision = _padded(precision[:, 0])
         variance, spectrum = np.full_like(self.weight, _LEAST_VARIANCE), np.zeros_like(precision)
-        fit, squares = (_like_maps(maps), _padded(courses)), np.empty_like(precision[0])
+        fit, squares = (singles(maps), _padded(courses)), np.empty_like(precision[0])
         _measure_residuals(self._windows, *fit, precision, self.weight, squares, variance, spectrum)
         return spectrum[:, : self._n_modes], variance

@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from neurodecon.solvers.adaptive.courses import Courses, Members
 from neurodecon.solvers.adaptive.gaussian import TINY
 from neurodecon.solvers.adaptive.peaks import likely_events
+from neurodecon.solvers.kernels.compiled import bare_kernel
+from neurodecon.solvers.kernels.simd import SINGLES, at, load, put, singles, store, zeros_for
 
 _LEAST_WEIGHT = 0.03  # as a share of all of a series' windows
 # In the test of a series, its windows have nearly equal say. Otherwise those would decide that
@@ -37,7 +38,7 @@ def windows_over(
     """Of all that these groups found, what concerns a chunk. Its series are then counted from 0."""
     courses, members, n_windows = [], [], 0
     for found, rows in groups:
-        inside = np.flatnonzero((rows.series >= chunk.start) & (rows.series < chunk.stop))
+        inside = slice(*rows.series.searchsorted(np.array([chunk.start, chunk.stop], np.int32)))
         rows = Members(*(values[inside] for values in rows))
         windows, renumbered = np.unique(rows.window, return_inverse=True)
         courses.append([values[windows] for values in found])
@@ -51,17 +52,49 @@ def windows_over(
     )
 
 
+@bare_kernel
+def _sum_terms(
+    factors: np.ndarray,
+    window: np.ndarray,
+    starts: np.ndarray,
+    values: np.ndarray,
+    is_used: np.ndarray,
+    width: int,
+    terms: tuple[np.ndarray, np.ndarray],
+    out: np.ndarray,
+) -> None:
+    """`terms` is room for the factors of one series that count, and the places of their values."""
+    k, (gains, places) = factors.shape[1], terms
+    for series in range(starts.size - 1):
+        n_terms = 0
+        for row in range(at(starts, series), at(starts, series + 1)):
+            for index in range(k):
+                gain, course = at(factors, row * k + index), at(window, row) * k + index
+                put(gains, n_terms, gain)
+                put(places, n_terms, course * width)
+                n_terms += (gain != 0) & is_used[course]
+        for first in range(0, width, 2 * SINGLES):
+            even = odd = zeros_for(values)
+            for term in range(n_terms):
+                even = even + at(gains, term) * load(values, at(places, term) + first)
+                odd = odd + at(gains, term) * load(values, at(places, term) + first + SINGLES)
+            # What overruns a row of the flat output is overwritten by the next.
+            store(out, series * width + first, even)
+            store(out, series * width + first + SINGLES, odd)
+
+
 def _mix(
     factors: np.ndarray, window: np.ndarray, starts: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """Per series, the sum over its rows of (rows, k) factors times their window's k `values`."""
-    n_windows, k = values.shape[:2]
-    columns = (window[:, None] * k + np.arange(k)).ravel()
-    values = values.reshape(n_windows * k, -1)
-    factors = factors.ravel() * (np.vecdot(values, values) > 0)[columns]
-    matrix = csr_array((factors, columns, starts * k), (starts.size - 1, len(values)))
-    matrix.eliminate_zeros()
-    return matrix @ values
+    flat, n_series = np.zeros(values.size + 2 * SINGLES, np.float32), starts.size - 1
+    flat[: values.size] = values.ravel()
+    courses = flat[: values.size].reshape(len(values) * factors.shape[1], -1)
+    width, is_used = courses.shape[1], np.vecdot(courses, courses) > 0
+    out = np.empty(n_series * width + 2 * SINGLES, np.float32)
+    terms = np.empty(len(courses), np.float32), np.empty(len(courses), int)
+    _sum_terms(singles(factors), window, starts, flat, is_used, width, terms, out)
+    return out[: n_series * width].reshape(n_series, width)
 
 
 def _normalised(weight: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -90,11 +123,8 @@ def blend_windows(courses: Courses, members: Members, series: np.ndarray, tr: fl
     starts = np.r_[np.searchsorted(members.series, series), rows.size]
     # Weights start from just above 0, which spares the work for windows that hardly count.
     weight = np.maximum(_normalised(members.weight, starts) - np.float32(_LEAST_WEIGHT), 0)
-    weight, loading, follows = (
-        _normalised(weight, starts)[:, None],
-        members.loading,
-        members.share > 0,
-    )
+    weight = _normalised(weight, starts)[:, None]
+    loading, follows = members.loading, members.share > 0
 
     def average(factors: np.ndarray, values: np.ndarray) -> np.ndarray:
         return _mix(weight * factors, members.window, starts, values)
@@ -102,10 +132,8 @@ def blend_windows(courses: Courses, members: Members, series: np.ndarray, tr: fl
     activity = courses.smooth + courses.sharp
     energy = loading**2 * np.vecdot(activity, activity)[members.window]
     energy_share = energy / (energy.sum(axis=1, keepdims=True) + TINY)
-    chance, unshrunk = (
-        average(follows, courses.chance),
-        average(follows * loading, courses.unshrunk),
-    )
+    chance = average(follows, courses.chance)
+    unshrunk = average(follows * loading, courses.unshrunk)
     significance = average(follows * np.sign(loading), courses.significance)
     return Shared(
         smooth=average(loading, courses.smooth),

@@ -55,7 +55,7 @@ class Courses(NamedTuple):
 
 
 class Members(NamedTuple):
-    """A row for each series of each window."""
+    """A row for each series of each window, sorted by series."""
 
     window: np.ndarray
     series: np.ndarray
@@ -224,6 +224,20 @@ class Analysis:
         return gaussian.noise_weights(spectra)
 
 
+def _list_members(group: Group, batch: Batch, weight: np.ndarray, loadings: Loadings) -> Members:
+    window, slot = np.nonzero(batch.is_inside)
+    by_series = np.argsort(batch.series[window, slot], kind="stable")
+    window, slot = window[by_series], slot[by_series]
+    return Members(
+        window=window.astype(np.int32),
+        series=group.series[batch.series[window, slot]].astype(np.int32),
+        weight=weight[window, slot].astype(np.float32),
+        loading=loadings.value[window, :, slot],
+        loading_variance=loadings.variance[window, :, slot],
+        share=loadings.share[window, :, slot],
+    )
+
+
 def find_courses(
     model: Model, group: Group, modes: np.ndarray, echo_noise: np.ndarray, run: Run
 ) -> tuple[Courses, Members]:
@@ -247,15 +261,8 @@ def find_courses(
 
     explained = analysis.explained(loadings, response)
     weight = weigh_windows(batch.taper * group.fade[:, None], explained)
-    found, inside = estimate._asdict() | tests._asdict(), batch.is_inside
+    found = estimate._asdict() | tests._asdict()
     per_course = [found[name] for name in Courses._fields[:-1]]
     by_window = [values.reshape(*courses.shape[:2], *values.shape[1:]) for values in per_course]
-    members = Members(
-        window=np.nonzero(inside)[0].astype(np.int32),
-        series=group.series[batch.series[inside]].astype(np.int32),
-        weight=weight[inside].astype(np.float32),
-        loading=loadings.value.mT[inside],
-        loading_variance=loadings.variance.mT[inside],
-        share=loadings.share.mT[inside],
-    )
-    return Courses._make([*by_window, analysis.remainder_noise(loadings, estimate)]), members
+    noise = analysis.remainder_noise(loadings, estimate)
+    return Courses._make([*by_window, noise]), _list_members(group, batch, weight, loadings)

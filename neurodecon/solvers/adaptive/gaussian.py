@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
-from scipy.special import softmax
 
 from neurodecon.solvers.adaptive.spectra import (
     activity_spectra,
@@ -25,6 +24,8 @@ from neurodecon.solvers.kernels.simd import (
     at,
     largest,
     load,
+    put,
+    singles,
     store,
     total,
     where_greater,
@@ -46,16 +47,13 @@ class Spectra(NamedTuple):
     misfit: np.ndarray  # (series, hypotheses): the noise's variance that it implies
     weights: np.ndarray  # (series, hypotheses): its posterior probability
     evidence: np.ndarray  # (series,): the log likelihood of all hypotheses together
-
-    @property
-    def noise_power(self) -> np.ndarray:
-        return np.vecdot(self.weights, self.misfit)[:, None]
+    noise_power: np.ndarray  # (series, 1): the posterior mean of the misfit
 
 
 class GaussianPosterior(NamedTuple):
     activity: np.ndarray  # (series, scans), with a mean of about 0; the next four are (series, 1)
     variance: np.ndarray  # of the activity at any scan
-    response_power: np.ndarray
+    response_variance: np.ndarray
     noise_power: np.ndarray
     autocorrelation: np.ndarray  # of the noise
     precision: np.ndarray  # (series, modes): one over the spectrum of activity and noise together
@@ -63,14 +61,19 @@ class GaussianPosterior(NamedTuple):
 
 
 @bare_kernel
-def _slide(taps: np.ndarray, padded: np.ndarray, n_scans: int, out: np.ndarray) -> None:
-    for row in range(len(padded)):
+def _slide(
+    taps: np.ndarray, values: np.ndarray, centre: int, padded: np.ndarray, out: np.ndarray
+) -> None:
+    """`padded` is room for one row between zeros."""
+    n_rows, n_scans = values.shape
+    for row in range(n_rows):
+        for scan in range(n_scans):
+            put(padded, centre + scan, at(values, row * n_scans + scan))
         for scan in range(0, n_scans, 2 * SINGLES):
             even = odd = zeros_for(padded)
             for lag in range(taps.size):
-                place = row * padded.shape[1] + scan + lag
-                even = even + at(taps, lag) * load(padded, place)
-                odd = odd + at(taps, lag) * load(padded, place + SINGLES)
+                even = even + at(taps, lag) * load(padded, scan + lag)
+                odd = odd + at(taps, lag) * load(padded, scan + lag + SINGLES)
             # What overruns a row of the flat output is overwritten by the next.
             store(out, row * n_scans + scan, even)
             store(out, row * n_scans + scan + SINGLES, odd)
@@ -78,11 +81,9 @@ def _slide(taps: np.ndarray, padded: np.ndarray, n_scans: int, out: np.ndarray) 
 
 def correlate(values: np.ndarray, taps: np.ndarray, centre: int = 0) -> np.ndarray:
     """Σ_j taps[j] values[:, t + j - centre] in float32, with zeros beyond the ends."""
-    n_scans = values.shape[1]
-    padded = np.zeros((len(values), n_scans + 2 * SINGLES + taps.size), np.float32)
-    padded[:, centre : centre + n_scans] = values
+    padded = np.zeros(values.shape[1] + 2 * SINGLES + taps.size, np.float32)
     out = np.empty(values.size + 2 * SINGLES, np.float32)
-    _slide(np.array(taps, np.float32), padded, n_scans, out)
+    _slide(np.array(taps, np.float32), singles(values), int(centre), padded, out)
     return out[: values.size].reshape(values.shape)
 
 
@@ -91,27 +92,29 @@ def _weigh(
     volume: np.ndarray, freedom: float, activities: np.ndarray, noises: np.ndarray, found: Spectra
 ) -> None:
     """The log priors have one row, or one for each series, and the noises fill whole vectors."""
-    n_noises, width = noises.shape[1], volume.size
+    n_noises, width = noises.shape[1], found.misfit.shape[1]
+    half = np.float32(freedom / 2)
     for row in range(len(found.misfit)):
         of_activities, of_noises = activities[row % len(activities)], noises[row % len(noises)]
-        greatest, mass = zeros_for(volume) - np.inf, zeros_for(volume)
-        for activity in range(activities.shape[1]):
+        greatest, mass, power = zeros_for(volume) - np.inf, zeros_for(volume), zeros_for(volume)
+        for activity in range(width // n_noises):
             for noise in range(0, n_noises, SINGLES):
                 first = activity * n_noises + noise
-                joint = load(volume, first) - freedom / 2 * log(
-                    load(found.misfit, row * width + first)
-                )
-                joint = joint + load(of_noises, noise) + at(of_activities, activity)
+                fit = half * log(load(found.misfit, row * width + first))
+                joint = load(volume, first) - fit + load(of_noises, noise)
+                joint = joint + at(of_activities, activity)
                 store(found.weights, row * width + first, joint)
                 greatest = where_greater(joint, greatest, joint, greatest)
         top = largest(greatest)
         for place in range(row * width, (row + 1) * width, SINGLES):
             store(found.weights, place, exp(load(found.weights, place) - top))
             mass = mass + load(found.weights, place)
+            power = power + load(found.weights, place) * load(found.misfit, place)
         share = 1 / total(mass)
         for place in range(row * width, (row + 1) * width, SINGLES):
             store(found.weights, place, load(found.weights, place) * share)
-        found.evidence[row] = top - log(share)
+        put(found.evidence, row, top - log(share))
+        put(found.noise_power, row, total(power) * share)
 
 
 def _bands(n_modes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +137,7 @@ class GaussianModel:
     """The filters for an HRF and an orthonormal (scans, k) nuisance.
 
     Arrays over hypotheses can be reshaped to `shape`, (activities, noises). The first of the
-    activities is none.
+    activities is none, and `noise_alone` picks the hypotheses that have it.
     """
 
     def __init__(self, hrf: np.ndarray, tr: float, nuisance: np.ndarray) -> None:
@@ -156,6 +159,8 @@ class GaussianModel:
         activities = activity_spectra(tr, angles, gain)[:, None]
         spectra = noises + activities * gain
         self.noises, self.shape = noises.astype(np.float32), spectra.shape[:2]
+        self.noise_alone = slice(len(noises))
+        self._response_powers: dict[int, np.ndarray] = {}
 
         def per_hypothesis(values: np.ndarray) -> np.ndarray:
             whole = np.broadcast_to(values, (*self.shape, values.shape[-1]))
@@ -227,14 +232,17 @@ class GaussianModel:
     ) -> Spectra:
         """Given the prior probabilities of each noise, (series, noises), and of any activity.
 
-        A spectrum that was averaged over series has the `count` of so many.
+        A spectrum that was averaged over series has the `count` of so many. The misfit may end
+        after the hypotheses of noise alone, and the others then have no weight.
         """
         active = np.reshape(activity, (-1, 1))
         activities = np.where(np.arange(self.shape[0]), active / (self.shape[0] - 1), 1 - active)
         noises = self.noise_prior[None] if noise is None else noise
         activities, noises = (np.log(x + TINY**1.5, dtype=np.float32) for x in (activities, noises))
-        misfit = np.ascontiguousarray(misfit, np.float32)
-        found = Spectra(misfit, np.empty_like(misfit), np.empty(len(misfit), np.float32))
+        misfit, n_series = singles(misfit), len(misfit)
+        found = Spectra(
+            misfit, np.empty_like(misfit), np.empty(n_series, "f4"), np.empty((n_series, 1), "f4")
+        )
         _weigh(np.float32(count) * self._volume, count * self.freedom, activities, noises, found)
         return found
 
@@ -242,16 +250,9 @@ class GaussianModel:
         """From the squared modes, under the usual priors."""
         return self.weigh(self.misfit(power))
 
-    def noise_log_likelihood(self, misfit: np.ndarray) -> np.ndarray:
-        """That of the hypotheses of noise alone, which come first."""
-        alone = slice(self.shape[1])
-        return self._volume[alone] - self.freedom / 2 * np.log(misfit[:, alone], dtype=float)
-
     def noise_probabilities(self, power: np.ndarray, count: float) -> np.ndarray:
         """(series, noises), from squared modes that are noise alone and the mean of `count`."""
-        likelihood = self.noise_log_likelihood(self.misfit(power, slice(self.shape[1])))
-        # The floor keeps every noise possible, and denormal numbers, which are slow, out.
-        return (softmax(count * likelihood + np.log(self.noise_prior), axis=1) + 1e-17).astype("f4")
+        return self.weigh(self.misfit(power, self.noise_alone), None, 0.0, count).weights
 
     def noise_weights(self, spectra: Spectra) -> np.ndarray:
         """(series, noises): their posterior probabilities, whatever the activity."""
@@ -280,7 +281,7 @@ class GaussianModel:
         return GaussianPosterior(
             activity=correlate(filtered, self._mean_hrf, self._lead),
             variance=powers[:, :1],
-            response_power=powers[:, 1:],
+            response_variance=powers[:, 1:],
             noise_power=spectra.noise_power,
             autocorrelation=self.autocorrelation(spectra),
             precision=precision,
@@ -289,9 +290,11 @@ class GaussianModel:
 
     def response_power(self, n_scans_on: int = 1) -> np.ndarray:
         """The squared modes of the response to a box of height 1, wherever in the run it lies."""
-        response, n_modes = np.convolve(np.ones(n_scans_on), self.hrf), self.kept.size
-        spectrum = np.abs(np.fft.rfft(response, 4 * n_modes)[:-1:2]) ** 2
-        return (spectrum * self.kept / n_modes).astype(np.float32)
+        if n_scans_on not in self._response_powers:
+            response, n_modes = np.convolve(np.ones(n_scans_on), self.hrf), self.kept.size
+            spectrum = np.abs(np.fft.rfft(response, 4 * n_modes)[:-1:2]) ** 2
+            self._response_powers[n_scans_on] = singles(spectrum * self.kept / n_modes)
+        return self._response_powers[n_scans_on]
 
     def matched_filter(self, modes: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """HᵀΣ⁻¹y: how well a response that begins at each scan matches each series."""

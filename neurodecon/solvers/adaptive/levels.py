@@ -10,6 +10,7 @@ import numpy as np
 from numpy import float32, uint64
 
 from neurodecon.solvers.kernels.compiled import bare_kernel
+from neurodecon.solvers.kernels.simd import singles
 from neurodecon.solvers.kernels.simd_math import exp, log
 
 # The share of the run that may be on. Each is as likely as the next.
@@ -89,7 +90,7 @@ def _step(mean: np.ndarray, variance: np.ndarray, tr: float) -> Levels:
     found = Levels(*(np.zeros(shape, float32) for shape in (mean.shape, mean.shape, scale.shape)))
     room, worth = np.empty((2, mean.shape[1]), float32), float32(min(tr / SECONDS_PER_READING, 1))
     _read(
-        np.ascontiguousarray(mean, float32), np.stack(terms, -1, dtype=float32), worth, room, found
+        singles(mean), np.stack(terms, -1, dtype=float32), worth, room, found
     )
     for values in (found.activity, found.rest):
         values *= scale

@@ -8,7 +8,6 @@ activity over noise alone.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from neurodecon.solvers.adaptive.gaussian import TINY, GaussianModel, GaussianPosterior
 from neurodecon.solvers.adaptive.model import Model
@@ -73,8 +72,9 @@ def score_ongoing_activity(
 
     If nothing else shows those, the noises that fit the series itself get half, which is cautious.
     """
-    likelihood = gaussian.noise_log_likelihood(misfit)
+    alone, n_noises = misfit[:, gaussian.noise_alone], gaussian.shape[1]
     if noise is None:
-        noise = (softmax(likelihood, axis=1) + 1 / likelihood.shape[1]) / 2
-    without = logsumexp(likelihood + np.log(noise), axis=1)
+        even = np.full((1, n_noises), 1 / n_noises, np.float32)
+        noise = (gaussian.weigh(alone, even, activity=0.0).weights + even) / 2
+    without = gaussian.weigh(alone, noise, activity=0.0).evidence
     return gaussian.weigh(misfit, noise, activity=1.0).evidence - without

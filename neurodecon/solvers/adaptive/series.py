@@ -208,25 +208,23 @@ def deconvolve(
     series = np.arange(len(modes)) if series is None else series
     is_shared = np.isin(series, [] if windows is None else windows[1].series)
     size = max(16, _PIECE_VALUES // modes.shape[1])
-    pieces, order = [], []
+    scale, varies = prepared.scale, prepared.scale > 0
+    over_time = [np.empty(modes.shape[::-1], kind) for kind in (float, float, float, "f4", "f4")]
+    found = AdaptiveSolution(*over_time, *np.empty((4, len(modes))))
     for rows in (np.flatnonzero(is_shared), np.flatnonzero(~is_shared)):
         for piece in (rows[part] for part in blocks(rows.size, size)):
             shared = None
             if windows is not None and is_shared[piece[0]]:
                 shared = blend_windows(*windows, series[piece], model.tr)
-            pieces.append(_solve(model, modes[piece], echo_noise[piece], shared, run))
-            order.append(piece)
-    restored = np.argsort(np.concatenate(order))
-    found = AdaptiveSolution(
-        *(turned(np.concatenate(x)[restored]) for x in zip(*pieces, strict=True))
-    )
-    scale, varies = prepared.scale, prepared.scale > 0
+            is_whole = piece[-1] - piece[0] < piece.size  # a slice is several times as fast
+            places = slice(piece[0], piece[-1] + 1) if is_whole else piece
+            solved = _solve(model, modes[places], echo_noise[places], shared, run)
+            for values, part in zip(found, solved, strict=True):
+                values[..., places] = turned(part)
+    for values in (found.activity, found.uncertainty, found.events, found.event_error):
+        values *= scale
     return found._replace(
-        activity=found.activity * scale,
-        uncertainty=found.uncertainty * scale,
-        events=found.events * scale,
-        noise=np.hypot(found.noise[0] * scale * gains.max(), prepared.last_echo_noise) * varies,
-        autocorrelation=found.autocorrelation[0] * varies,
-        sparsity=found.sparsity[0] * varies,
-        event_error=found.event_error[0] * scale,
+        noise=np.hypot(found.noise * scale * gains.max(), prepared.last_echo_noise) * varies,
+        autocorrelation=found.autocorrelation * varies,
+        sparsity=found.sparsity * varies,
     )

@@ -27,6 +27,8 @@ from neurodecon.solvers.adaptive.scores import (
     score_ongoing_activity,
 )
 from neurodecon.solvers.adaptive.windows import Windows
+from neurodecon.solvers.kernels.compiled import bare_kernel
+from neurodecon.solvers.kernels.simd import at, put, singles
 
 _BOX_SECONDS = (0.0, 6.0, 16.0)  # the durations at which an event's z-score is taken
 N_WITNESSES = 4  # the further components of a window that show which noise its series share
@@ -152,18 +154,28 @@ def _z_scores(
     return z
 
 
+@bare_kernel
+def _keep_surer(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
+    for index in range(out.size):
+        one, other = at(first, index), at(second, index)
+        put(out, index, other if abs(other) > abs(one) else one)
+
+
 def surer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Of two signed scores, the one further from 0."""
-    is_second = np.abs(second) > np.abs(first)
-    return second * is_second + first * ~is_second  # several times as fast as np.where
+    out = np.empty(first.size, np.float32)
+    _keep_surer(singles(first).ravel(), singles(second).ravel(), out)
+    return out.reshape(first.shape)
 
 
-def _at_scans(z: np.ndarray, of_series: np.ndarray, log_tests: np.ndarray | float) -> np.ndarray:
+def _at_scans(z: np.ndarray, of_series: np.ndarray, log_tests: np.ndarray) -> np.ndarray:
     """The signed significance of z-scores among so many, and at most that of their series."""
-    significance = np.zeros_like(z)
-    is_high = np.abs(z) > 2.5
-    significance[is_high] = -log_ndtr(-np.abs(z[is_high]))
-    return np.clip(significance - log_tests, 0, of_series[:, None]) * np.sign(z)
+    places = np.flatnonzero(np.abs(z) > 2.5)
+    high, rows = z.take(places), places // z.shape[1]
+    own = -log_ndtr(-np.abs(high)) - log_tests[rows]
+    significance = np.zeros(z.shape, np.float32)
+    significance.put(places, np.copysign(np.clip(own, 0, of_series[rows]), high))
+    return significance
 
 
 class Tests(NamedTuple):
@@ -202,12 +214,12 @@ def run_tests(
     z, has_events = _z_scores(model, modes[rows], 1 / spectrum), (brief[rows] > in_run)[:, None]
     z *= (z > 0) | has_events  # a low stretch of sustained activity is a pause, and no fall
     # Ongoing activity points to no time, so each of its events must stand out in the whole run.
-    log_tests = in_series + np.where(has_events, 0, in_run)
+    log_tests = in_series + np.where(has_events[:, 0], 0, in_run)
     significance[rows, 0] = _at_scans(z, either[rows] - in_run, log_tests)
 
     rows = np.flatnonzero(brief > in_run)
     z = _z_scores(model, modes[rows], gaussian.at_modes(background[rows]), rescale=True)
-    significance[rows, 1] = _at_scans(z, brief[rows] - in_run, in_series)
+    significance[rows, 1] = _at_scans(z, brief[rows] - in_run, np.full(rows.size, in_series))
     # What stands out from noise and ongoing activity together stands out from noise.
     significance[rows, 0] = surer(significance[rows, 0], significance[rows, 1])
     return Tests(np.exp(-either, dtype=np.float32)[:, None], significance)

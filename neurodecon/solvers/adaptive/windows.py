@@ -5,6 +5,7 @@ It runs through the centre of mass of the series. Every weight falls to zero wit
 neither the order in which the series are stored nor a single one of them changes much.
 """
 
+from functools import cached_property
 from itertools import pairwise, product
 from typing import Any, NamedTuple
 
@@ -190,10 +191,15 @@ class Windows:
         near, nearest = self.near[series][:, series], np.cumsum(is_needed)[self._nearest[series]]
         return Group(series, taper[:, series], near, nearest - 1, fade, self.n_courses)
 
+    @cached_property
+    def _groups_of_series(self) -> csr_array:
+        ends = [0, *(windows.stop for windows in self.groups)]
+        windows = np.ones(self.n_windows, np.float32), np.arange(self.n_windows), ends
+        return (csr_array(windows, (len(self.groups), self.n_windows)) @ self._taper).T.tocsr()
+
     def groups_over(self, chunk: slice) -> list[int]:
         """The indices of the groups that cover any series of the chunk."""
-        covers = np.diff(self._taper[:, chunk].indptr) > 0
-        return [index for index, windows in enumerate(self.groups) if covers[windows].any()]
+        return np.unique(self._groups_of_series[chunk].indices).tolist()
 
     def with_neighbours(self, chunk: slice, n_echoes: int) -> tuple[np.ndarray, csr_array | None]:
         """The chunk's series and the neighbours that combining echoes needs, and their weights."""

@@ -55,6 +55,13 @@ def aligned_empty(size: int, dtype: Any = float) -> np.ndarray:
     return _aligned(np.empty(size + 2 * LANES, dtype), size)
 
 
+def singles(values: np.ndarray) -> np.ndarray:
+    """In single precision and C order, and writable, or a kernel would be compiled again."""
+    if values.flags.writeable:
+        return np.ascontiguousarray(values, np.float32)
+    return np.array(values, np.float32, order="C")
+
+
 def _address(context: Any, builder: Any, kind: Any, place: Any, count: int = 1) -> Any:
     """Of `count` elements, from a `place` that starts with the array and the first index."""
     array, index = context.make_array(kind)(context, builder, place[0]), place[1]

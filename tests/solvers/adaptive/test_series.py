@@ -128,6 +128,7 @@ def visit(prior, chain, odds, tally, n_sweeps):
 def enumerated_mean(prior, gram, match, typical):
     """The posterior mean of the activity, summed over every set of up to three events."""
     n, total, expected = prior.n_onsets, 1.0, 0.0
+    shape = np.exp(prior.log_counts[:, 0])
     for count in (1, 2, 3):
         choices = map(np.array, product(range(1, prior.kind.size), repeat=count))
         for onsets, marks in product(combinations(range(n), count), choices):
@@ -142,7 +143,7 @@ def enumerated_mean(prior, gram, match, typical):
             log_weight = 0.5 * (pull @ heights - np.sum((mean / spread) ** 2))
             log_weight -= 0.5 * np.linalg.slogdet(precision)[1] + np.log(spread).sum()
             earlier = [np.sum(kinds[:i] == kind) for i, kind in enumerate(kinds)]
-            log_weight += np.sum(prior.log_rate[marks] + np.log(prior.shape[kinds] + earlier))
+            log_weight += np.sum(prior.log_rate[marks] + np.log(shape[kinds] + earlier))
             total, expected = (
                 total + np.exp(log_weight),
                 expected + np.exp(log_weight) * boxes @ heights,
@@ -161,8 +162,7 @@ def test_the_steps_and_their_tally_give_the_enumerated_posterior(drive):
         return np.zeros(shape, np.float32)
 
     chain = Chain(*zeros(len(Chain._fields), 64))._replace(
-        counts=prior.shape.copy(),
-        log_counts=np.log(prior.shape),
+        counts=np.zeros(3, int),
         typical=zeros(1) + 2.5,
         state=np.ones(1, np.uint64),
         overlap=overlap,

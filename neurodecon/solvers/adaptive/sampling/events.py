@@ -38,6 +38,10 @@ from neurodecon.solvers.kernels.simd_math import log
 NEVER = -1e30  # the logarithm of a probability of 0
 _PRICE_OF_AN_EVENT = 1.0  # in log likelihood; far less than its prior costs, so few true ones go
 LANES = np.arange(SINGLES, dtype=np.float32)
+# The log odds of drawing no event, by the number of others in the stretch. They are above 0, since
+# a stretch with one event fewer is likelier to be chosen as it stands.
+_LOG_ODDS_OF_NONE = np.log1p(1 / np.arange(1, SINGLES + 2, dtype=np.float32))
+_ONE, _HALF = float32(1), float32(0.5)  # with Python's numbers, numba would work in doubles
 
 
 class Chain(NamedTuple):
@@ -45,8 +49,7 @@ class Chain(NamedTuple):
 
     marks: np.ndarray  # per scan: of the event that begins there
     heights: np.ndarray  # per scan: likewise
-    counts: np.ndarray  # per kind: its events, plus the shape of its rate's prior
-    log_counts: np.ndarray
+    counts: np.ndarray  # per kind: of its events
     sums: np.ndarray  # per kind: of its heights
     typical: np.ndarray  # one value, like the next two: the typical height
     misfit: np.ndarray  # rᵀΣ⁻¹r
@@ -76,25 +79,32 @@ def draw_place(chain: Chain) -> int:
 
 
 @inline
-def fill_odds(prior: EventPrior, chain: Chain, odds: Odds, n_marks: int, variance: float) -> None:
-    """For the first marks, given the factor on Σ and the chain's typical height."""
-    for mark in range(1, n_marks):
-        spread = at(chain.typical, 0) * at(prior.spread, mark)
-        centre = at(prior.centre, mark) / at(prior.spread, mark)
-        energy = at(chain.energy, at(prior.duration, mark)) / variance
-        narrowing = 1 / np.sqrt(1 + energy * spread * spread)
-        put(odds.error, mark, narrowing * spread)
-        put(odds.least_z, mark, at(prior.least, mark) / (narrowing * at(prior.spread, mark)))
-        put(odds.slope, mark, narrowing * spread / variance)
-        put(odds.offset, mark, narrowing * centre)
-        put(odds.base, mark, at(prior.log_rate, mark) + log(narrowing) - centre * centre / 2)
+def log_count(prior: EventPrior, chain: Chain, kind: int, n_left_out: int) -> float:
+    """What the chain's events of a kind add to the log odds of another."""
+    return at(prior.log_counts, kind * (prior.n_onsets + 1) + at(chain.counts, kind) - n_left_out)
 
 
 @inline
-def log_odds(odds: Odds, mark: int, matches: Any, log_count: float) -> tuple[Any, Any]:
-    """For a stretch of onsets: z and the log odds, given the log count of the mark's kind."""
+def fill_odds(prior: EventPrior, chain: Chain, odds: Odds, n_marks: int, variance: float) -> None:
+    """For the first marks, given the factor on Σ and the chain's typical height."""
+    precision = _ONE / float32(variance)
+    for mark in range(1, n_marks):
+        spread = at(chain.typical, 0) * at(prior.spread, mark)
+        centre = at(prior.centre, mark) / at(prior.spread, mark)
+        energy = at(chain.energy, at(prior.duration, mark)) * precision
+        narrowing = _ONE / np.sqrt(_ONE + energy * spread * spread)
+        put(odds.error, mark, narrowing * spread)
+        put(odds.least_z, mark, at(prior.least, mark) / (narrowing * at(prior.spread, mark)))
+        put(odds.slope, mark, narrowing * spread * precision)
+        put(odds.offset, mark, narrowing * centre)
+        put(odds.base, mark, at(prior.log_rate, mark) + log(narrowing) - _HALF * centre * centre)
+
+
+@inline
+def log_odds(odds: Odds, mark: int, matches: Any, of_count: float) -> tuple[Any, Any]:
+    """For a stretch of onsets: z and the log odds, given the `log_count` of the mark's kind."""
     z = at(odds.slope, mark) * matches + at(odds.offset, mark)
-    score = 0.5 * z * z + (at(odds.base, mark) + log_count)
+    score = 0.5 * z * z + (at(odds.base, mark) + of_count)
     return z, where_greater(
         z if odds.positive else magnitude(z), at(odds.least_z, mark), score, NEVER
     )
@@ -118,8 +128,8 @@ def box_overlap(chain: Chain, first: int, onset: int, duration: int) -> Any:
 @inline
 def room_for_events(prior: EventPrior, chain: Chain, first: int) -> Any:
     """For a stretch of onsets: the longest event that could begin there."""
-    scans = load(LANES, 0) + float(first - SINGLES)
-    room = where_greater(scans, -0.5, float(prior.n_onsets) - scans, 0.0)
+    scans = load(LANES, 0) + float32(first - SINGLES)
+    room = where_greater(scans, -0.5, float32(prior.n_onsets) - scans, 0.0)
     return where_greater(load(chain.marks, first), 0.0, 0.0, room)
 
 
@@ -127,11 +137,10 @@ def room_for_events(prior: EventPrior, chain: Chain, first: int) -> Any:
 def _change(prior: EventPrior, chain: Chain, onset: int, mark: int, sign: int) -> None:
     """Put in, or with a negative sign take out, the event whose height stands at this onset."""
     duration, kind = at(prior.duration, mark), at(prior.kind, mark)
-    height = sign * at(chain.heights, onset)
-    gain = height * (2 * box_match(chain, onset, duration) - height * at(chain.energy, duration))
+    height, match = float32(sign) * at(chain.heights, onset), box_match(chain, onset, duration)
+    gain = height * (match + match - height * at(chain.energy, duration))
     put(chain.misfit, 0, at(chain.misfit, 0) - gain)
     put(chain.counts, kind, at(chain.counts, kind) + sign)
-    put(chain.log_counts, kind, log(at(chain.counts, kind)))
     put(chain.sums, kind, at(chain.sums, kind) + height)
     put(chain.marks, onset, mark * (sign > 0))
     for first in range(SINGLES, SINGLES + prior.n_onsets, SINGLES):
@@ -152,18 +161,18 @@ def redraw_event(prior: EventPrior, chain: Chain, odds: Odds, first: int, n_mark
         onset, n_others = first + lowest_bit(present), n_others - 1
         _change(prior, chain, onset, int(at(chain.marks, onset)), -1)
 
-    # The choice whose log odds plus a Gumbel variable are greatest is a fair draw. The odds of no
-    # event are raised, since a stretch with one event fewer is likelier to be chosen as it stands.
+    # The choice whose log odds plus a Gumbel variable are greatest is a fair draw.
     place, room = draw_place(chain), room_for_events(prior, chain, first)
     matches, choices, length = zeros_for(chain.match), zeros_for(chain.match), 0
-    best = choices + (at(prior.gumbel, place) + log((n_others + 2) / (n_others + 1)))
+    best, names = choices + (at(prior.gumbel, place) + at(_LOG_ODDS_OF_NONE, n_others)), load(LANES, 0)
     for mark in range(1, n_marks):
         while length < at(prior.duration, mark):
-            matches, length = matches + load(chain.match, first + length), length + 1
-        score = log_odds(odds, mark, matches, at(chain.log_counts, at(prior.kind, mark)))[1]
+            matches = matches + load(chain.match, first + length)
+            length, room = length + 1, room - 1.0
+        score = log_odds(odds, mark, matches, log_count(prior, chain, at(prior.kind, mark), 0))[1]
         score = score + load(prior.gumbel, place + mark * SINGLES)
-        score = where_greater(room, length - 0.5, score, NEVER)
-        choices = where_greater(score, best, load(LANES, 0) + float(mark * SINGLES), choices)
+        score, names = where_greater(room, -0.5, score, NEVER), names + float(SINGLES)
+        choices = where_greater(score, best, names, choices)
         best = where_greater(score, best, score, best)
     if greater_bits(choices, 0.0):
         choice = int(largest(where_greater(largest(best), best, 0.0, choices)))

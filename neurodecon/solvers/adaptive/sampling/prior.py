@@ -32,8 +32,9 @@ class EventPrior(NamedTuple):
     centre: np.ndarray  # of its height, in units of the series' typical height
     spread: np.ndarray
     least: np.ndarray
-    log_rate: np.ndarray  # its prior odds at one scan, over its kind's count plus `shape`
-    shape: np.ndarray  # per kind
+    log_rate: np.ndarray  # its prior odds at one scan, less `log_counts`
+    # (kinds, counts): so many events of a kind, plus the shape of the prior on its rate, as a log
+    log_counts: np.ndarray
     n_onsets: int  # later scans have too little of their response inside the run
     # With H the convolution with the HRF, and Σ⁻¹ a precision of 1 in one band of frequencies:
     overlap: np.ndarray  # (bands, lags): the running sum of a row of HᵀΣ⁻¹H, centred
@@ -77,7 +78,7 @@ def build_prior(gaussian: GaussianModel, tr: float) -> EventPrior:
         spread=(spread[kind] * peaks[0] / peaks).astype(np.float32),
         least=(_LEAST_PEAK * peaks[0] / peaks).astype(np.float32),
         log_rate=np.log(share_of_kind * rates[kind], dtype=np.float32),
-        shape=shape.astype(np.float32),
+        log_counts=np.log(shape[:, None] + np.arange(n_onsets + 1), dtype=np.float32),
         n_onsets=n_onsets,
         overlap=overlap,
         energy=energy,

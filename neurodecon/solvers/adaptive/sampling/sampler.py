@@ -31,8 +31,8 @@ _LEAST_TYPICAL = 1.5  # in standard errors of one event's height
 @inline
 def _draw_typical(prior: EventPrior, chain: Chain, variance: float) -> None:
     """From the normal approximation to its distribution, given the typical events' heights."""
-    count = at(chain.counts, TYPICAL) - at(prior.shape, TYPICAL)
-    if count > 0.5:
+    count = at(chain.counts, TYPICAL)
+    if count:
         error = at(prior.spread, 1) * at(prior.normal, draw_place(chain)) / np.sqrt(count)
         least = _LEAST_TYPICAL * np.sqrt(variance / at(chain.energy, 1))
         put(chain.typical, 0, max(at(chain.sums, TYPICAL) / count * (1 + error), least))
@@ -54,7 +54,6 @@ def _sweep(
             chains.marks[row],
             chains.heights[row],
             chains.counts[row],
-            chains.log_counts[row],
             chains.sums[row],
             chains.typical[row],
             chains.misfit[row],
@@ -124,8 +123,7 @@ def run_chains(
     chains = Chain(
         marks=zeros(),
         heights=zeros(),
-        counts=zeros(3) + prior.shape,
-        log_counts=zeros(3) + np.log(prior.shape),
+        counts=np.zeros((n_series, 3), int),
         sums=zeros(3),
         typical=zeros(1),
         misfit=zeros(1),

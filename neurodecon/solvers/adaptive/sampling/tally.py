@@ -10,6 +10,7 @@ from neurodecon.solvers.adaptive.sampling.events import (
     Chain,
     Odds,
     box_overlap,
+    log_count,
     log_odds,
     room_for_events,
 )
@@ -79,21 +80,19 @@ def tally_stretch(
     while present:
         lane, present = lowest_bit(present), without_lowest_bit(present)
         match, room = load(chain.match, first), room_for_events(prior, chain, first)
-        typical_count, other_count = at(chain.log_counts, TYPICAL), at(chain.log_counts, ATYPICAL)
+        kind = -1  # of the event that is taken out
         if lane < SINGLES:
             onset = first + lane
             kind = at(prior.kind, int(at(chain.marks, onset)))
             if kind == SUSTAINED:
                 _tally_sustained(prior, chain, odds, onset, tally, row)
                 continue
-            if kind == TYPICAL:
-                typical_count = log(at(chain.counts, kind) - 1)
-            else:
-                other_count = log(at(chain.counts, kind) - 1)
             match = match + at(chain.heights, onset) * box_overlap(chain, first, onset, 1)
             room = where_greater(magnitude(load(LANES, 0) - float(lane)), 0.5, room, 1.0)
-        z, typical = log_odds(odds, 1, match, typical_count)
-        other_z, other = log_odds(odds, 2, match, other_count)
+        z, typical = log_odds(odds, 1, match, log_count(prior, chain, TYPICAL, kind == TYPICAL))
+        other_z, other = log_odds(
+            odds, 2, match, log_count(prior, chain, ATYPICAL, kind == ATYPICAL)
+        )
         typical = where_greater(room, 0.5, typical, NEVER)
         other = where_greater(room, 0.5, other, NEVER)
         top = max(largest(where_greater(typical, other, typical, other)), 0.0)

@@ -49,7 +49,7 @@ def _fields(records: np.ndarray) -> list[np.ndarray]:
 
 
 def _save_records(path: Path, records: np.ndarray) -> None:
-    """Their layout in JSON, and their bytes. In Python 3.11, threads cannot share `np.load`."""
+    """Their layout in JSON, and their bytes. Before Python 3.11.8, `np.load` is not thread-safe."""
     with path.open("wb") as file:
         file.write(json.dumps(records.dtype.descr).ljust(_LAYOUT_BYTES).encode())
         file.write(records.data)
@@ -133,7 +133,7 @@ class _Groups:
         self.read = lru_cache(maxsize=48)(self._read)  # neighbouring chunks need the same groups
 
     def _paths(self, start: int) -> list[Path]:
-        return [self._folder / f"{kind}-{start}.raw" for kind in ("courses", "members")]
+        return [self._folder / f"group-{start}-{kind}.raw" for kind in ("courses", "members")]
 
     def save(self, group: slice, found: tuple[Courses, Members]) -> None:
         tables = _as_records(found[0]), _as_records(found[1])
