@@ -37,7 +37,7 @@ def _new_array(scratch: Path, shape: tuple[int, int]) -> DiskArray:
 
 
 def _picture(frames: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(frames[-8:], posinf=0, neginf=0).mean(axis=0)
+    return np.where(np.isfinite(frames[-8:]), frames[-8:], 0).mean(axis=0)
 
 
 def store_echoes(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from io import RawIOBase
 from pathlib import Path
 
 import numpy as np
@@ -61,17 +62,21 @@ class DiskArray:
         for _ in slabs:  # a reader may find damage only at the end
             pass
 
-    def read_tile(self, tile: slice, rows: slice = slice(None)) -> np.ndarray:
+    def _read(self, file: RawIOBase, tile: slice, rows: slice) -> np.ndarray:
         start, stop, _ = rows.indices(self.shape[0])
         values = np.empty((stop - start, tile.stop - tile.start), np.float32)
-        with self.path.open("rb", buffering=0) as file:
-            file.seek(self._offset(tile, start))
-            if file.readinto(values.data) != values.nbytes:
-                raise OSError(f"{self.path} was cut short while in use")
+        file.seek(self._offset(tile, start))
+        if file.readinto(values.data) != values.nbytes:
+            raise OSError(f"{self.path} was cut short while in use")
         return values
 
+    def read_tile(self, tile: slice, rows: slice = slice(None)) -> np.ndarray:
+        with self.path.open("rb", buffering=0) as file:
+            return self._read(file, tile, rows)
+
     def rows(self, rows: slice = slice(None)) -> np.ndarray:
-        return np.concatenate([self.read_tile(tile, rows) for tile in self.tiles], axis=1)
+        with self.path.open("rb", buffering=0) as file:
+            return np.concatenate([self._read(file, tile, rows) for tile in self.tiles], axis=1)
 
     def slabs(self, n_values: int = 4_000_000) -> Iterator[np.ndarray]:
         """All rows, a few at a time."""

@@ -40,9 +40,13 @@ def whitening_filter(gaussian: GaussianModel, group: Group, modes: np.ndarray) -
 
     A series less its nearest neighbour holds little activity. In a table, the series must do.
     """
-    if group.nearest is not None:
-        modes = modes - modes[group.nearest]
-    power = group.taper @ gaussian.in_bands(modes * modes) / group.taper.sum(axis=1)[:, None]
+    if group.nearest is None:
+        squares = modes * modes
+    else:
+        squares = modes[group.nearest]
+        squares -= modes
+        squares *= squares
+    power = group.taper @ gaussian.in_bands(squares) / group.taper.sum(axis=1)[:, None]
     spectrum = gaussian.at_modes(power)
     floor = 1e-3 * spectrum.mean(axis=1, keepdims=True) + np.float32(1e-3)
     return (gaussian.is_kept / np.sqrt(np.maximum(spectrum, floor)))[:, None]

@@ -168,6 +168,8 @@ class GaussianModel:
 
         self._summing, self._spreading = _bands(n_scans)
         averaging, self.n_bands = self._summing / self._summing.sum(axis=0), self._summing.shape[1]
+        self._band_shares = self._summing.mean(axis=0)
+        self._kept_in_bands = singles(np.maximum(self.kept @ self._summing, 0.5))
         self._plain = 1 / (ar_spectrum(np.array(_PLAIN_RHO), angles)[0] @ averaging).astype("f4")
         self._precision = 1 / per_hypothesis(spectra @ averaging)
         self._gain = per_hypothesis((activities / spectra) @ averaging)
@@ -202,8 +204,7 @@ class GaussianModel:
 
     def in_bands(self, power: np.ndarray) -> np.ndarray:
         """Squared modes as a spectrum with one value for each band of frequencies."""
-        counts = np.maximum(self.kept @ self._summing, 0.5).astype(np.float32)
-        return power @ self._summing / counts
+        return power @ self._summing / self._kept_in_bands
 
     def at_modes(self, bands: np.ndarray) -> np.ndarray:
         """A spectrum from `in_bands`, interpolated to every mode."""
@@ -220,7 +221,7 @@ class GaussianModel:
         """As in `Spectra`, from the squared modes."""
         sums = power @ self._summing
         floor = LEAST_NOISE_POWER * sums.sum(axis=1, keepdims=True) + TINY
-        sums += floor * self._summing.mean(axis=0)
+        sums += floor * self._band_shares
         return sums / np.float32(self.freedom) @ self._precision[hypotheses].T
 
     def weigh(

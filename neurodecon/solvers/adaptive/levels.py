@@ -89,9 +89,7 @@ def _step(mean: np.ndarray, variance: np.ndarray, tr: float) -> Levels:
     )
     found = Levels(*(np.zeros(shape, float32) for shape in (mean.shape, mean.shape, scale.shape)))
     room, worth = np.empty((2, mean.shape[1]), float32), float32(min(tr / SECONDS_PER_READING, 1))
-    _read(
-        singles(mean), np.stack(terms, -1, dtype=float32), worth, room, found
-    )
+    _read(singles(mean), np.stack(terms, -1, dtype=float32), worth, room, found)
     for values in (found.activity, found.rest):
         values *= scale
     return found

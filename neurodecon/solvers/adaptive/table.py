@@ -52,7 +52,7 @@ class EventTable(NamedTuple):
 
     def labels(self, tile: slice, n_scans: int) -> np.ndarray:
         """(scans, series of the tile): the row that covers each value, counted from 1."""
-        part = slice(*np.searchsorted(self.members.series, [tile.start, tile.stop]))
+        part = slice(*self.members.series.searchsorted(np.array([tile.start, tile.stop], np.int32)))
         series, start, length = (values[part] for values in self.members[:3])
         scans = np.arange(length.sum()) + np.repeat(start - np.cumsum(length) + length, length)
         labels = np.zeros((n_scans, tile.stop - tile.start), np.float32)
@@ -77,7 +77,8 @@ def find_stretches(tiles: Iterable[tuple[int, np.ndarray, Sequence[np.ndarray]]]
     for first, events, significances in tiles:
         events = turned(events)
         series, start, length = _runs_of_one_sign(events)
-        edges, inside = np.cumsum(length) - length, np.nonzero(events)
+        edges = np.cumsum(length) - length
+        inside = np.divmod(np.flatnonzero(events != 0), events.shape[1])
         columns = [values.astype(np.int32) for values in (first + series, start, length)]
         columns.append((np.add.reduceat(events[inside], edges) / length).astype(np.float32))
         for significance in significances:
@@ -96,9 +97,8 @@ def _neighbours(coordinates: np.ndarray) -> csr_array:
     if placed.size < 2:
         return csr_array(shape)
     ranks = range(2, min(_N_NEAREST + 1, placed.size) + 1)
-    distances, nearest = KDTree(coordinates[placed], balanced_tree=False).query(
-        coordinates[placed], ranks
-    )
+    tree = KDTree(coordinates[placed], balanced_tree=False)
+    distances, nearest = tree.query(tree.data, ranks)
     close = distances <= _FARTHEST_NEIGHBOUR * np.median(distances[:, 0])
     pairs = (placed[np.nonzero(close)[0]], placed[nearest[close]])
     graph = coo_array((np.ones(pairs[0].size, bool), pairs), shape)
@@ -113,12 +113,14 @@ def _grow(
     starts: np.ndarray,
     near: np.ndarray,
     groups: np.ndarray,
+    searched: np.ndarray,
     waiting: np.ndarray,
 ) -> None:
     """Let each seed take the connected stretches that lie mostly within a scan of its own time.
 
     They are held against the seed rather than each other, or dense activity would chain up into
-    one event that lasts the whole run. `groups` comes filled with -1, and `waiting` is room.
+    one event that lasts the whole run. `groups` comes filled with -1, as does `searched`, the last
+    group for which each series was searched. `waiting` is room.
     """
     n_groups = 0
     for seed in order:
@@ -130,6 +132,9 @@ def _grow(
             n_waiting -= 1
             series = found.series[waiting[n_waiting]]
             for link in range(starts[series], starts[series + 1]):
+                if searched[near[link]] == n_groups:
+                    continue
+                searched[near[link]] = n_groups
                 first, end = firsts[near[link]], firsts[near[link] + 1]
                 index, count = first - 1, end - first
                 while count:  # to the last one that begins before `late`, by halving
@@ -149,9 +154,8 @@ def _grow(
 
 def _seed_order(found: Stretches, strength: np.ndarray) -> np.ndarray:
     """The times that hold the most strength over the run come first: they are the typical ones."""
-    lengths = np.cumsum(
-        np.bincount(found.length, minlength=1) > 0, dtype=np.int32
-    )  # numbered from 1
+    # The lengths that occur, numbered from 1.
+    lengths = np.cumsum(np.bincount(found.length, minlength=1) > 0, dtype=np.int32)
     times = 2 * (found.start * (lengths[-1] + 1) + lengths[found.length]) + (found.amplitude > 0)
     held = np.bincount(times, strength * found.length)
     ranks = np.minimum(np.argsort(np.argsort(-held, kind="stable")), np.count_nonzero(held))
@@ -160,13 +164,12 @@ def _seed_order(found: Stretches, strength: np.ndarray) -> np.ndarray:
 
 
 def _group(found: Stretches, coordinates: np.ndarray, strength: np.ndarray) -> np.ndarray:
-    graph, firsts = (
-        _neighbours(coordinates),
-        np.searchsorted(found.series, np.arange(len(coordinates) + 1, dtype=np.int32)),
-    )
+    graph = _neighbours(coordinates)
+    firsts = np.searchsorted(found.series, np.arange(len(coordinates) + 1, dtype=np.int32))
     starts, near = (values.astype(np.int32) for values in (graph.indptr, graph.indices))
     order, groups = _seed_order(found, strength), np.full(strength.size, -1, np.int32)
-    _grow(found, firsts, order, starts, near, groups, np.empty_like(groups))
+    searched = np.full(len(coordinates), -1, np.int32)
+    _grow(found, firsts, order, starts, near, groups, searched, np.empty_like(groups))
     return groups
 
 

@@ -28,15 +28,20 @@ def data_to_draw(bold: Bold, columns: np.ndarray) -> np.ndarray:
     return np.where(bold.kept[:, None], bold.columns(columns)[: bold.n_scans], np.nan)
 
 
-def series_name(layout: Layout, column: int) -> str:
-    geometry, position = layout.geometry, int(layout.positions[column])
+def series_names(layout: Layout, columns: np.ndarray) -> list[str]:
+    geometry, positions = layout.geometry, layout.positions[columns]
     if isinstance(geometry, Regions):
-        return geometry.names[position]
+        return [geometry.names[position] for position in positions]
     if isinstance(geometry, Grid):
-        return "voxel " + ", ".join(map(str, np.unravel_index(position, geometry.shape, order="F")))
+        voxels = np.transpose(np.unravel_index(positions, geometry.shape, order="F"))
+        return [f"voxel {i}, {j}, {k}" for i, j, k in voxels.tolist()]
     if isinstance(geometry, Surface):
-        return f"vertex {geometry.vertices[position]}"
-    return f"grayordinate {position}"
+        return [f"vertex {vertex}" for vertex in geometry.vertices[positions].tolist()]
+    return [f"grayordinate {position}" for position in positions.tolist()]
+
+
+def series_name(layout: Layout, column: int) -> str:
+    return series_names(layout, np.array([column]))[0]
 
 
 def map_label(key: str, bold: Bold) -> str:

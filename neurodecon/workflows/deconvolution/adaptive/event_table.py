@@ -20,7 +20,7 @@ from neurodecon.solvers.adaptive.table import (
     recurring_patterns,
     tabulate,
 )
-from neurodecon.workflows.reporting.illustration import carpet_columns, series_name
+from neurodecon.workflows.reporting.illustration import carpet_columns, series_names
 
 log = logging.getLogger(__name__)
 
@@ -50,16 +50,18 @@ def _motion(bold: Bold, table: EventTable) -> np.ndarray:
     return np.maximum.reduceat(np.r_[motion, 0], np.c_[table.start, ends].ravel())[::2]
 
 
-def _named(codes: np.ndarray, name: Callable[[int], str]) -> np.ndarray:
+def _named(codes: np.ndarray, names: Callable[[np.ndarray], list[str]]) -> np.ndarray:
     """A name for each code. A table can have a million rows, and few names."""
     distinct, which = np.unique(codes, return_inverse=True)
-    return np.array([name(code) for code in distinct.tolist()], object)[which]
+    return np.array(names(distinct), object)[which]
 
 
-def _trial_type(code: int) -> str:
+def _trial_types(codes: np.ndarray) -> list[str]:
     # An impulse and a box are on different scales in a GLM, so they are different trial types.
-    pattern, is_brief, is_fall = code // 4, code // 2 % 2, code % 2
-    return (f"pattern{pattern}" if pattern else "other") + "Brief" * is_brief + "Fall" * is_fall
+    return [
+        (f"pattern{pattern}" if pattern else "other") + "Brief" * is_brief + "Fall" * is_fall
+        for pattern, is_brief, is_fall in np.c_[codes // 4, codes // 2 % 2, codes % 2].tolist()
+    ]
 
 
 def find_run_events(
@@ -91,9 +93,9 @@ def find_run_events(
         "size": table.size,
         **dict(zip("xyz", coordinates[table.peak].T.round(1), strict=True)),
         "p": table.p,
-        "trial_type": _named(4 * patterns + 2 * is_brief + (table.amplitude < 0), _trial_type),
+        "trial_type": _named(4 * patterns + 2 * is_brief + (table.amplitude < 0), _trial_types),
         "motion": _motion(bold, table),
-        "peak": _named(table.peak, partial(series_name, bold.layout)),
+        "peak": _named(table.peak, partial(series_names, bold.layout)),
         "p_ongoing": table.p_ongoing,
     }
     return_freed_memory()
