@@ -7,7 +7,8 @@ al. 2024, doi:10.1016/j.media.2023.103010).
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _FEWEST_SCANS = 3
 _SINGLE_ITERATIONS = 1000
 # A task should stay in the cache, and still have enough series to match their supports by size.
 _TASK_VALUES, _FEWEST_SERIES = 32_000, 64
+_BYTES_PER_PAIR = 14  # of scans, in a surrogate's Gram matrices
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class StabilitySettings:
     max_iter: int | None = None
     tol: float | None = None
 
-    @property
+    @cached_property
     def fractions(self) -> np.ndarray:
         """The grid of λ, as falling fractions of ‖Hᵀy‖∞."""
         return np.geomspace(_HIGHEST, _LOWEST, self.n_lambdas)
@@ -58,11 +60,50 @@ class StabilitySettings:
         )
 
 
+class _Solvers(NamedTuple):
+    """Those of one surrogate."""
+
+    quick: Selection | None  # in single precision, where that suits
+    exact: Pivoting
+    row_mask: np.ndarray
+
+
+class SolverStore:
+    """Keeps the surrogates' solvers for the next chunk of series, as far as `n_bytes` reach.
+
+    Making them takes a tenth of a chunk's time. A store serves one set of settings.
+    """
+
+    def __init__(self, n_bytes: float = 0) -> None:
+        self._n_bytes = n_bytes
+        self._kept: dict[tuple[Design, bytes], _Solvers] = {}
+
+    def get(
+        self, design: Design, scans: np.ndarray, settings: StabilitySettings, is_quick: bool
+    ) -> _Solvers:
+        key = design, scans.tobytes()
+        if key in self._kept:
+            return self._kept[key]
+        surrogate = design.at_scans(scans)
+        quick = Selection(surrogate, settings.fractions) if is_quick else None
+        solvers = _Solvers(quick, Pivoting(surrogate, False, settings.max_iter), surrogate.row_mask)
+        if (len(self._kept) + 1) * _BYTES_PER_PAIR * design.n_scans**2 <= self._n_bytes:
+            self._kept[key] = solvers
+        return solvers
+
+
 class Tally:
     """The running sum over surrogates, whose size does not depend on how many there are."""
 
-    def __init__(self, design: Design, data: np.ndarray, settings: StabilitySettings) -> None:
+    def __init__(
+        self,
+        design: Design,
+        data: np.ndarray,
+        settings: StabilitySettings,
+        store: SolverStore | None = None,
+    ) -> None:
         self._design, self._data, self._settings = design, data, settings
+        self._store = store or SolverStore()
         is_quick = not (settings.group or settings.max_iter) and suits_single_precision(design)
         self._singles = single_series(design, data) if is_quick else None
         self.selected = np.zeros((design.n_scans, data.shape[1]), order="F" if is_quick else "C")
@@ -77,29 +118,27 @@ class Tally:
         self, scans: np.ndarray, n_jobs: int | None = 1, on_step: Callable[[], None] | None = None
     ) -> None:
         """Count one surrogate. A joint fit calls `on_step` after each λ."""
-        surrogate = self._design.at_scans(scans)
         with single_threaded_blas():
             if self._settings.group > 0:
-                self._add_together(surrogate, n_jobs, on_step)
+                self._add_together(self._design.at_scans(scans), n_jobs, on_step)
             else:
-                self._add_each(surrogate, n_jobs)
+                self._add_each(scans, n_jobs)
         self.n_done += 1
 
-    def _add_each(self, surrogate: Design, n_jobs: int | None) -> None:
+    def _add_each(self, scans: np.ndarray, n_jobs: int | None) -> None:
         """In single precision where that is sure of its result, and otherwise in double."""
-        fractions, max_iter = self._settings.fractions, self._settings.max_iter
-        width = max(_FEWEST_SERIES, _TASK_VALUES // surrogate.n_scans // 32 * 32)
+        design, singles, fractions = self._design, self._singles, self._settings.fractions
+        quick, exact, row_mask = self._store.get(design, scans, self._settings, singles is not None)
+        width = max(_FEWEST_SERIES, _TASK_VALUES // design.n_scans // 32 * 32)
         left = np.arange(self.converged.size)
-        if self._singles is not None:
-            quick, singles = Selection(surrogate, fractions), self._singles
+        if quick is not None and singles is not None:
             parts = blocks(left.size, -(-left.size // resolve_jobs(n_jobs)))
             sure = thread_map(lambda at: quick.add(singles[at], self.selected.T[at]), parts, n_jobs)
             left = left[~np.concatenate(sure)]
-        exact = Pivoting(surrogate, False, max_iter)
 
         def add(part: slice) -> None:
             series = part if left.size == self.converged.size else left[part]
-            correlations = surrogate.correlate(self._data[:, series])
+            correlations = design.correlate(self._data[:, series] * row_mask[:, None])
             found = exact.solve(correlations, np.abs(correlations).max(axis=0), fractions)
             self.selected[:, series] += found.selected
             self.converged[series] &= found.converged
@@ -140,9 +179,10 @@ def stability_auc(
     settings: StabilitySettings,
     subsamples: np.ndarray,
     n_jobs: int | None = 1,
+    store: SolverStore | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The AUC, (scans, series), of data (rows, series), and whether each series converged."""
-    tally = Tally(design, data, settings)
+    tally = Tally(design, data, settings, store)
     with single_threaded_blas():
         for scans in subsamples:
             tally.add(scans, n_jobs)

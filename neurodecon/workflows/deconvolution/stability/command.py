@@ -18,7 +18,7 @@ from neurodecon.hrf.design import cached_design
 from neurodecon.io.scratch import TILE_WIDTH
 from neurodecon.reports import stability as figures
 from neurodecon.reports.page import Report
-from neurodecon.solvers.lasso.stability import StabilitySettings, Tally, stability_auc
+from neurodecon.solvers.lasso.stability import SolverStore, StabilitySettings, Tally, stability_auc
 from neurodecon.solvers.signal.echoes import equalise_noise
 from neurodecon.workflows.deconvolution.checkpoint import Checkpoint
 from neurodecon.workflows.deconvolution.findings import stability_finding
@@ -34,6 +34,8 @@ from neurodecon.workflows.reporting.illustration import (
 )
 
 log = logging.getLogger(__name__)
+
+_STORE_BYTES = 64e6  # 50 surrogates of 300 scans
 
 
 def make_jobs(options: Options) -> list[Job]:
@@ -74,10 +76,11 @@ def fit_chunk(
     settings: StabilitySettings,
     subsamples: np.ndarray,
     n_jobs: int,
+    store: SolverStore | None = None,
 ) -> Arrays:
     design = cached_design(hrf, kept.size, echo_times, block)
     data = equalise_noise(data, design.echo_gains, kept)
-    return _results(data, *stability_auc(design, data, settings, subsamples, n_jobs))
+    return _results(data, *stability_auc(design, data, settings, subsamples, n_jobs, store))
 
 
 @dataclass
@@ -95,7 +98,8 @@ class StabilityJob(DeconvolutionJob):
         self.settings.subsample_size(int(np.count_nonzero(~acquisition.censored)))
         joint_bytes = acquisition.n_series * (4 * acquisition.n_rows + 36 * n_scans)
         outputs = ["auc", "peak_auc", "status", "mask"]
-        plan = chunked_plan(acquisition, outputs, joint_bytes if self.settings.group > 0 else 0)
+        shared_bytes = joint_bytes if self.settings.group > 0 else _STORE_BYTES
+        plan = chunked_plan(acquisition, outputs, shared_bytes)
         # Each thread builds the matrices of its current surrogate.
         return replace(plan, thread_bytes=plan.thread_bytes + 8 * 4 * n_scans**2)
 
@@ -127,6 +131,7 @@ class StabilityJob(DeconvolutionJob):
             settings=self.settings,
             subsamples=subsamples,
             n_jobs=context.n_jobs if shared else 1,
+            store=SolverStore(_STORE_BYTES),
         )
         context = replace(context, pool=Pool(1)) if shared else context
         return fit_in_chunks(context, bold, fit, hrfs=hrfs)
