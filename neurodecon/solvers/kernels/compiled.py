@@ -1,5 +1,6 @@
 """How kernels are compiled."""
 
+import gc
 import logging
 from collections.abc import Callable
 from contextvars import Context
@@ -26,14 +27,17 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _is_ours(compiling: Any) -> bool:
+    return (compiling.data["dispatcher"].py_func.__module__ or "").startswith("neurodecon.")
+
+
 class _Notice(event.Listener):
     """Says once why nothing seems to happen. numba is silent about code that it finds on disk."""
 
     is_given = False
 
     def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.is_given and module.startswith("neurodecon."):
+        if not self.is_given and _is_ours(started):
             self.is_given = True
             # Outside the chunk's context, whose messages are held back until all chunks are done.
             Context().run(
@@ -44,7 +48,24 @@ class _Notice(event.Listener):
         pass
 
 
+class _PauseCollection(event.Listener):
+    """Searching numba's many objects for garbage would take a tenth of a kernel's compiling."""
+
+    _paused_for: Any = None  # the outermost kernel; numba compiles one at a time
+
+    def on_start(self, started: Any) -> None:
+        if _is_ours(started) and gc.isenabled():
+            self._paused_for = started.data["dispatcher"]
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] is self._paused_for:
+            self._paused_for = None
+            gc.enable()
+
+
 event.register("numba:compile", _Notice())
+event.register("numba:compile", _PauseCollection())
 
 
 class _Cache(FunctionCache):

@@ -36,7 +36,6 @@ from neurodecon.solvers.kernels.simd import (
 from neurodecon.solvers.kernels.simd_math import log
 
 NEVER = -1e30  # the logarithm of a probability of 0
-_PRICE_OF_AN_EVENT = 1.0  # in log likelihood; far less than its prior costs, so few true ones go
 LANES = np.arange(SINGLES, dtype=np.float32)
 # The log odds of drawing no event, by the number of others in the stretch. They are above 0, since
 # a stretch with one event fewer is likelier to be chosen as it stands.
@@ -71,11 +70,11 @@ class Odds(NamedTuple):
 
 
 @inline
-def draw_place(chain: Chain) -> int:
+def draw_place(chain: Chain) -> Any:
     """A place in the pools, by Knuth's linear congruential generator."""
     state = at(chain.state, 0) * uint64(6364136223846793005) + uint64(1442695040888963407)
     put(chain.state, 0, state)
-    return int(np.int64(state >> uint64(40))) & (POOL_SIZE - 1)
+    return np.int64(state >> uint64(40)) & (POOL_SIZE - 1)
 
 
 @inline
@@ -134,7 +133,7 @@ def room_for_events(prior: EventPrior, chain: Chain, first: int) -> Any:
 
 
 @inline
-def _change(prior: EventPrior, chain: Chain, onset: int, mark: int, sign: int) -> None:
+def _change(prior: EventPrior, chain: Chain, onset: int, mark: Any, sign: int) -> None:
     """Put in, or with a negative sign take out, the event whose height stands at this onset."""
     duration, kind = at(prior.duration, mark), at(prior.kind, mark)
     height, match = float32(sign) * at(chain.heights, onset), box_match(chain, onset, duration)
@@ -159,7 +158,7 @@ def redraw_event(prior: EventPrior, chain: Chain, odds: Odds, first: int, n_mark
         for _ in range(taken):
             present = without_lowest_bit(present)
         onset, n_others = first + lowest_bit(present), n_others - 1
-        _change(prior, chain, onset, int(at(chain.marks, onset)), -1)
+        _change(prior, chain, onset, np.int64(at(chain.marks, onset)), -1)
 
     # The choice whose log odds plus a Gumbel variable are greatest is a fair draw.
     place, room = draw_place(chain), room_for_events(prior, chain, first)
@@ -178,7 +177,7 @@ def redraw_event(prior: EventPrior, chain: Chain, odds: Odds, first: int, n_mark
         choices = where_greater(score, best, names, choices)
         best = where_greater(score, best, score, best)
     if greater_bits(choices, 0.0):
-        choice = int(largest(where_greater(largest(best), best, 0.0, choices)))
+        choice = np.int64(largest(where_greater(largest(best), best, 0.0, choices)))
         mark, onset = choice // SINGLES, first + choice % SINGLES
         z = at(odds.slope, mark) * box_match(chain, onset, at(prior.duration, mark))
         z += at(odds.offset, mark) + at(prior.normal, draw_place(chain))
@@ -187,29 +186,12 @@ def redraw_event(prior: EventPrior, chain: Chain, odds: Odds, first: int, n_mark
 
 
 @inline
-def _change_all(prior: EventPrior, chain: Chain, first: int, sign: int) -> None:
-    for onset in range(first, first + SINGLES):
-        if at(chain.marks, onset):
-            _change(prior, chain, onset, int(at(chain.marks, onset)), sign)
-
-
-@inline
-def merge_events(prior: EventPrior, chain: Chain, odds: Odds, first: int, variance: float) -> None:
-    """Replace all events of a stretch by one, if that fits nearly as well. This is no fair draw.
-
-    In a clean series, two events that flank a true one fit too well for either to go or to move.
-    """
-    marks, heights, misfit = (
-        load(chain.marks, first),
-        load(chain.heights, first),
-        at(chain.misfit, 0),
-    )
-    n_events = count_bits(greater_bits(marks, 0.0))
-    if n_events > 1:
-        _change_all(prior, chain, first, -1)
-        redraw_event(prior, chain, odds, first, prior.kind.size)
-        if at(chain.misfit, 0) - misfit > 2 * variance * _PRICE_OF_AN_EVENT * (n_events - 1):
-            _change_all(prior, chain, first, -1)
-            store(chain.marks, first, marks)
-            store(chain.heights, first, heights)
-            _change_all(prior, chain, first, 1)
+def replace_events(prior: EventPrior, chain: Chain, first: int, marks: Any, heights: Any) -> None:
+    """Take out all events of a stretch, and put in those that have these marks and heights."""
+    for sign in range(-1, 2, 2):
+        present = greater_bits(load(chain.marks, first), 0.0)
+        while present:
+            onset, present = first + lowest_bit(present), without_lowest_bit(present)
+            _change(prior, chain, onset, np.int64(at(chain.marks, onset)), sign)
+        store(chain.marks, first, marks)
+        store(chain.heights, first, heights)

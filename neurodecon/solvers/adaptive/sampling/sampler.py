@@ -3,6 +3,10 @@
 A series is taken for the response to some events on a Gaussian *background*, which is noise and
 any ongoing activity. A *round* fits the background's spectrum to what the events leave, and then
 makes some *sweeps* over the run, each of which redraws one event in every stretch of onsets.
+
+In a clean series, two events that flank a true one fit too well for either to go or to move. So the
+warm-up also *merges* all events of a stretch into one, if that fits nearly as well. That is no fair
+draw, and nor are its further steps where there are more events, so the warm-up is not tallied.
 """
 
 import numpy as np
@@ -15,8 +19,8 @@ from neurodecon.solvers.adaptive.sampling.events import (
     Odds,
     draw_place,
     fill_odds,
-    merge_events,
     redraw_event,
+    replace_events,
 )
 from neurodecon.solvers.adaptive.sampling.prior import TYPICAL, EventPrior
 from neurodecon.solvers.adaptive.sampling.tally import Tally, tally_stretch
@@ -26,6 +30,7 @@ from neurodecon.solvers.kernels.simd import SINGLES, at, count_bits, greater_bit
 _SWEEPS = 16  # in a round; every other one is tallied
 _FIRST_TYPICAL = 0.6  # as a share of the highest brief event that the series could hold
 _LEAST_TYPICAL = 1.5  # in standard errors of one event's height
+_PRICE_OF_AN_EVENT = 1.0  # in log likelihood; far less than its prior costs, so few true ones go
 
 
 @inline
@@ -72,12 +77,22 @@ def _sweep(
             fill_odds(prior, chain, odds, n_marks, variance)
             start, end = 1 + draw_place(chain) % SINGLES, SINGLES + prior.n_onsets
             for first in range(start, end, SINGLES):
-                if is_warm_up and has_boxes:
-                    merge_events(prior, chain, odds, first, variance)
-                # More steps where there are more events are quicker, but no longer exact.
-                n_events = count_bits(greater_bits(load(chain.marks, first), 0.0))
-                for _ in range(1 + is_warm_up * n_events):
+                marks, heights = load(chain.marks, first), load(chain.heights, first)
+                n_events, misfit = count_bits(greater_bits(marks, 0.0)), at(chain.misfit, 0)
+                is_merging = is_warm_up and has_boxes and n_events > 1
+                if is_merging:
+                    replace_events(prior, chain, first, 0.0 * marks, heights)
+                # One loop makes both kinds of step, since each call takes a second to compile.
+                n_steps = 1 + is_warm_up * n_events
+                while n_steps:
                     redraw_event(prior, chain, odds, first, n_marks)
+                    n_steps -= 1
+                    if is_merging:
+                        allowed = 2 * variance * _PRICE_OF_AN_EVENT * (n_events - 1)
+                        if at(chain.misfit, 0) - misfit > allowed:
+                            replace_events(prior, chain, first, marks, heights)
+                        n_steps = 1 + count_bits(greater_bits(load(chain.marks, first), 0.0))
+                        is_merging = False
             if sweep % 2 and not is_warm_up:
                 for first in range(start, end, SINGLES):
                     tally_stretch(prior, chain, odds, first, tally, row)
