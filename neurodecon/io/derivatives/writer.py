@@ -25,9 +25,6 @@ from neurodecon.parallel import blocks
 INHERITED_FIELDS = ("TaskName", "SkullStripped", "Resolution", "Density", "SpatialReference")
 # Small, and without them a zero cannot be told from a series that was not fitted.
 ALWAYS_WRITTEN = ("status", "mask")
-# After each step, a thread that writes must wait for the one that draws, so steps are as
-# large as the cache allows.
-_VALUES_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -44,18 +41,6 @@ class Layout:
         for row, frame in zip(full, values, strict=True):
             row[self.positions] = frame
         return full
-
-
-def _as_volumes(slabs: Iterable[np.ndarray], layout: Layout) -> Iterator[np.ndarray]:
-    """The frames, a few at a time, in one array that is used again for the next ones."""
-    size = layout.geometry.size
-    volumes = np.zeros((max(1, _VALUES_AT_ONCE // size), size), np.float32)
-    places = layout.positions + size * np.arange(len(volumes))[:, None]
-    for slab in slabs:
-        for part in blocks(len(slab), len(volumes)):
-            frames = slab[part]
-            volumes.ravel()[places[: len(frames)].ravel()] = frames.ravel()
-            yield volumes[: len(frames)]
 
 
 class Writer:
@@ -103,10 +88,16 @@ class Writer:
             leading = np.zeros((skipped, layout.positions.size), np.float32)
             given = values.slabs() if isinstance(values, DiskArray) else values
             slabs = chain([leading], [given] if isinstance(given, np.ndarray) else given)
-            if isinstance(geometry, Grid):
-                return _as_volumes(slabs, layout)
-            length = max(1, SLAB_VALUES // geometry.size)
-            return (layout.spread(s[part]) for s in slabs for part in blocks(len(s), length))
+            # A volume is written at once, so one array, which stays in the cache, serves them all.
+            volume = np.zeros((1, geometry.size), np.float32)
+            for slab in slabs:
+                if isinstance(geometry, Grid):
+                    for frame in slab:
+                        volume[0][layout.positions] = frame
+                        yield volume
+                else:
+                    for part in blocks(len(slab), max(1, SLAB_VALUES // geometry.size)):
+                        yield layout.spread(slab[part])
 
         path = self._stage(stem + geometry.series_extension)
         if isinstance(values, DiskArray) and isinstance(geometry, Grayordinates):

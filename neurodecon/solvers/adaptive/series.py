@@ -57,6 +57,8 @@ def fit_own_heights(model: Model, modes: np.ndarray, shared: Shared) -> Shared:
     is_event = shared.events != 0
     is_brief = is_event & (pool(is_event, 1) == 1)
     gaussian, rows = model.gaussian, np.flatnonzero(is_brief.any(axis=1))
+    if not rows.size:
+        return shared
     which, scans = np.divmod(np.flatnonzero(is_brief[rows]), modes.shape[1])
     at, heights = (rows[which], scans), shared.events[rows[which], scans]
     left = modes[rows] - model.response(shared.smooth[rows] + shared.sharp[rows])

@@ -208,18 +208,20 @@ def run_tests(
     # Neighbouring scans and durations say much the same, so together they count as the scans do.
     in_run, in_series = np.log(correction), np.log(modes.shape[1])
 
-    rows = np.flatnonzero(either > in_run)
-    spectra = gaussian.weigh(wiener.misfit[rows])
-    spectrum = spectra.noise_power * (gaussian.noise_weights(spectra) @ gaussian.noises)
-    z, has_events = _z_scores(model, modes[rows], 1 / spectrum), (brief[rows] > in_run)[:, None]
-    z *= (z > 0) | has_events  # a low stretch of sustained activity is a pause, and no fall
-    # Ongoing activity points to no time, so each of its events must stand out in the whole run.
-    log_tests = in_series + np.where(has_events[:, 0], 0, in_run)
-    significance[rows, 0] = _at_scans(z, either[rows] - in_run, log_tests)
+    if (rows := np.flatnonzero(either > in_run)).size:
+        spectra = gaussian.weigh(wiener.misfit[rows])
+        spectrum = spectra.noise_power * (gaussian.noise_weights(spectra) @ gaussian.noises)
+        z, has_events = _z_scores(model, modes[rows], 1 / spectrum), brief[rows] > in_run
+        # A low stretch of sustained activity is a pause, and no fall.
+        z *= (z > 0) | has_events[:, None]
+        # Ongoing activity points to no time, so each of its events must stand out in the whole run.
+        log_tests = in_series + np.where(has_events, 0, in_run)
+        significance[rows, 0] = _at_scans(z, either[rows] - in_run, log_tests)
 
-    rows = np.flatnonzero(brief > in_run)
-    z = _z_scores(model, modes[rows], gaussian.at_modes(background[rows]), rescale=True)
-    significance[rows, 1] = _at_scans(z, brief[rows] - in_run, np.full(rows.size, in_series))
-    # What stands out from noise and ongoing activity together stands out from noise.
-    significance[rows, 0] = surer(significance[rows, 0], significance[rows, 1])
+    if (rows := np.flatnonzero(brief > in_run)).size:
+        z = _z_scores(model, modes[rows], gaussian.at_modes(background[rows]), rescale=True)
+        standing_out = _at_scans(z, brief[rows] - in_run, np.full(rows.size, in_series))
+        # What stands out from noise and ongoing activity together stands out from noise.
+        significance[rows, 0] = surer(significance[rows, 0], standing_out)
+        significance[rows, 1] = standing_out
     return Tests(np.exp(-either, dtype=np.float32)[:, None], significance)
