@@ -158,7 +158,8 @@ class AdaptiveJob(DeconvolutionJob):
         self, context: Context, bold: Bold, fits: Fits, sharing: str, places: np.ndarray, hrfs: Hrfs
     ) -> None:
         """One thread lists the events while another draws. The events are drawn last."""
-        events, error = fits.series["events"], fits.maps.pop("event_error")
+        events, error = fits.series.pop("events"), fits.maps.pop("event_error")
+        fits.series["events"] = events  # the quickest to write goes last, so threads end together
         significances = [fits.series.pop(key) for key in ("significance", "significance_ongoing")]
         listed = once(partial(find_run_events, bold, events, significances, places, error))
 

@@ -146,7 +146,9 @@ class _Groups:
         return Courses(*courses), Members(*members)
 
     def unfinished(self, groups: list[slice]) -> list[slice]:
-        return [group for group in groups if not self._paths(group.start)[-1].exists()]
+        """The largest first, so that the threads end together."""
+        waiting = [group for group in groups if not self._paths(group.start)[-1].exists()]
+        return sorted(waiting, key=lambda group: group.start - group.stop)
 
 
 def fit_run(
