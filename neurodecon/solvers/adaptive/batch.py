@@ -188,7 +188,7 @@ class Batch:
         self.smoothed_noise = (kept + TINY) / (whole + TINY)
 
     def _summed(self, maps: np.ndarray) -> np.ndarray:
-        assert self.near is not None
+        assert self.near is not None and maps.shape[1] <= SINGLES
         sums = np.zeros(maps.shape, np.float32)
         _sum_neighbours(self._windows, self.near, singles(maps), self._spread, sums)
         return sums
@@ -207,6 +207,7 @@ class Batch:
 
     def project(self, courses: np.ndarray) -> np.ndarray:
         """The maps of each series' inner products with its window's courses."""
+        assert courses.shape[1] <= SINGLES
         maps = np.zeros((*courses.shape[:2], self.series.shape[1]), np.float32)
         _project(self._windows, _padded(courses.mT), maps)
         return maps

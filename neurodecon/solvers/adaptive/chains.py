@@ -22,6 +22,7 @@ _SUPPORT_WEIGHT, _EVEN_SCORE, _ODDS_PER_SCORE = 0.2, 3.6, 1.6
 _SKEWNESS_OF_FALLS = -1.5  # that of two levels, when the lower one takes a fifth of the run
 _ALL_BRIEF = 0.8  # the share of the response that chains give to brief events if there is no other
 _LEAST_SHARE = 0.25  # of the sampler, from which a series' events are the sampler's
+_SCATTER_OF_FITS = 25.0  # in log likelihood; a chain further below the best one is left out
 _SHORT_CHAIN, _LONG_CHAIN = range(1), range(1, 4)  # the rounds that count
 
 
@@ -101,8 +102,12 @@ def _average_chains(
         seeds = (seeds[rows, None] + np.arange(1, n_chains + 1, dtype=np.uint32)).ravel()
         modes = np.repeat(modes[rows], n_chains, axis=0)
         longer = run_chains(model, modes, seeds, settings.positive, _LONG_CHAIN)
+        # In a clean series a chain can stay in a poor explanation, such as a box for a quick train.
+        fits = longer.fit.reshape(rows.size, 1, n_chains)
+        counts = fits >= fits.max(axis=2, keepdims=True) - _SCATTER_OF_FITS
+        weights = counts / counts.sum(axis=2, keepdims=True, dtype=np.float32)
         for mean, found in zip(means, longer, strict=True):
-            mean[rows] = found.reshape(rows.size, n_chains, -1).mean(axis=1)
+            mean[rows] = (weights @ found.reshape(rows.size, n_chains, -1))[:, 0]
     return means
 
 

@@ -8,8 +8,11 @@ from scipy.stats import norm
 
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.solvers.adaptive import levels
+from neurodecon.solvers.adaptive.batch import Batch
+from neurodecon.solvers.adaptive.blending import _mix
 from neurodecon.solvers.adaptive.gaussian import correlate
 from neurodecon.solvers.adaptive.model import build_model
+from neurodecon.solvers.adaptive.windows import Windows
 from neurodecon.solvers.kernels import simd_math
 from neurodecon.solvers.signal.nuisance import nuisance_basis
 
@@ -55,6 +58,10 @@ def test_weights_of_the_hypotheses():
     found = model.weigh(misfit, noises, active)
     np.testing.assert_allclose(found.weights, softmax(joint, axis=1), rtol=1e-3, atol=1e-9)
     np.testing.assert_allclose(found.evidence, logsumexp(joint, axis=1), atol=1e-3)
+    power = np.sum(softmax(joint, axis=1) * misfit, axis=1, keepdims=True)
+    np.testing.assert_allclose(found.noise_power, power, rtol=1e-4)
+    alone = model.weigh(misfit[:, model.noise_alone], noises, active)
+    np.testing.assert_allclose(alone.evidence, logsumexp(joint[:, :32], axis=1), atol=1e-3)
 
 
 def test_two_levels_are_the_posterior_of_their_prior():
@@ -73,3 +80,57 @@ def test_two_levels_are_the_posterior_of_their_prior():
     activity = on * (height * error + reading * spread) / (error + spread)
     np.testing.assert_allclose(found.on, on.sum(axis=0), atol=1e-4)
     np.testing.assert_allclose(found.activity, activity.sum(axis=0), atol=1e-4)
+
+
+@pytest.mark.parametrize(("n_modes", "k"), [(11, 1), (48, 6), (75, 16)])
+def test_sums_over_windows_match_dense_algebra(n_modes, k):
+    rng = np.random.default_rng(0)
+    windows = Windows(rng.uniform(0, 20, (150, 3)), 9.0, n_modes)
+    group = windows.group(slice(1, windows.n_windows - 1))
+    modes = rng.normal(size=(group.series.size, n_modes))
+    batch = Batch(group, modes)
+    assert len(set(batch.sizes % 4)) == 4
+    maps = rng.normal(size=(len(batch.sizes), k, batch.series.shape[1])) * batch.is_inside[:, None]
+    courses = rng.normal(size=(len(maps), k, n_modes))
+    precision = rng.random((len(maps), 1, n_modes))
+    projected, pooled = batch.project(courses), batch.pool(maps)
+    smoothed, transposed = batch.smoothed(maps), batch.smoothed(maps, transposed=True)
+    spectrum, variance = batch.measure_residuals(maps, courses, precision)
+    for w, taper in enumerate(group.taper.toarray()):
+        slots = batch.is_inside[w]
+        series, own = batch.series[w, slots], maps[w][:, slots]
+        assert sorted(series) == np.flatnonzero(taper).tolist()
+        near = group.near.toarray()[np.ix_(series, series)]
+        near /= near.sum(axis=1, keepdims=True)
+        squares = (modes[series] - own.T @ courses[w]) ** 2
+        factors = squares @ precision[w, 0]
+        for found, expected in (
+            (projected[w][:, slots], courses[w] @ modes[series].T),
+            (pooled[w], own @ modes[series]),
+            (smoothed[w][:, slots], own @ near.T),
+            (transposed[w][:, slots], own @ near),
+            (variance[w, 0, slots], factors),
+            (spectrum[w], taper[series] / taper.sum() / factors @ squares),
+        ):
+            np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
+        assert not (projected[w][:, ~slots].any() or smoothed[w][:, ~slots].any())
+
+
+def test_each_series_is_given_its_nearest_neighbour():
+    points = np.random.default_rng(0).uniform(0, 20, (300, 3))
+    windows = Windows(points, 9.0, 100)
+    group = windows.group(slice(0, 2))
+    covered, places = np.unique(group.taper.indices), points[windows.order]
+    distances = np.linalg.norm(places[group.series[covered], None] - places, axis=2)
+    assert (group.series[group.nearest[covered]] == np.argsort(distances)[:, 1]).all()
+    assert covered.size < group.series.size
+
+
+@pytest.mark.parametrize("width", [1, 32, 75])
+def test_blending_matches_a_loop(width):
+    rng, starts = np.random.default_rng(0), np.array([0, 1, 4, 6])
+    window = np.array([2, 0, 1, 2, 1, 0], np.int32)
+    factors = rng.normal(size=(6, 3)) * (rng.random((6, 3)) < 0.7)
+    values = rng.normal(size=(3, 3, width)) * (rng.random((3, 3, 1)) < 0.7)
+    expected = np.add.reduceat(np.einsum("rk,rkt->rt", factors, values[window]), starts[:-1])
+    np.testing.assert_allclose(_mix(factors, window, starts, values), expected, atol=1e-5)

@@ -250,6 +250,13 @@ def test_windows_cover_the_series_evenly_and_lone_ones_come_last():
     assert np.quantile(cover, 0.05) > 0.4 * cover.max()
 
 
+def test_how_windows_are_grouped_does_not_change_the_result(faint, monkeypatch):
+    tissue, bold, _, model = faint
+    monkeypatch.setattr("neurodecon.solvers.adaptive.windows.GROUP_VALUES", 1)
+    change = fit(tissue, bold).activity_ - model.activity_
+    assert np.linalg.norm(change) < 0.005 * np.linalg.norm(model.activity_)
+
+
 def test_neither_order_nor_chunks_change_the_result(faint, monkeypatch):
     tissue, bold, _, model = faint
     shuffled = np.random.default_rng(0).permutation(bold.shape[1])

@@ -10,7 +10,7 @@ import pytest
 from neurodecon.solvers.kernels.simd import LANES
 
 SCRIPT = """
-import logging, numpy as np
+import gc, logging, numpy as np
 from neurodecon.engine.logs import is_public, with_messages
 from neurodecon.solvers.kernels.compiled import kernel
 from neurodecon.solvers.kernels.simd import *
@@ -30,6 +30,7 @@ logging.root.handlers[0].addFilter(is_public)
 values, singles = np.sin(np.arange(20.0)), -np.arange(17, dtype=np.float32)
 places = np.arange(9, dtype=np.uint32)
 print(*with_messages(mixture, values, places, singles, 12)[0], singles[15])
+assert gc.isenabled(), "compiling left the garbage collector off"
 for bad in ((places, singles, 13), (places, singles, -1), (places * 2, singles, 0),
             (places[:8], singles, 0), (places, singles[:16], 0)):
     try:

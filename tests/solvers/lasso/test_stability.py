@@ -173,6 +173,21 @@ def test_more_surrogates_hold_no_more_results():
     assert peaks[2] < peaks[1] + bold.nbytes
 
 
+@pytest.mark.parametrize(("n_bytes", "n_made"), [(0, 8), (2e5, 6), (1e9, 4)])
+def test_solvers_are_kept_for_the_next_chunk_as_far_as_they_fit(n_bytes, n_made, monkeypatch):
+    design, chosen = Design(sample_hrf("spm", 2.0), 80), stability.StabilitySettings(4, 5)
+    subsamples, bold = chosen.subsamples(80, np.random.default_rng(0)), simulate(80, 6).bold
+    whole = stability.stability_auc(design, bold, chosen, subsamples)[0]
+    made, store = [], stability.SolverStore(n_bytes)
+    monkeypatch.setattr(stability, "Pivoting", lambda *given: made.append(1) or Pivoting(*given))
+    parts = [
+        stability.stability_auc(design, part, chosen, subsamples, 1, store)[0]
+        for part in np.hsplit(bold, 2)
+    ]
+    np.testing.assert_array_equal(np.hstack(parts), whole)
+    assert len(made) == n_made
+
+
 def test_stopping_early_is_reported():
     with pytest.warns(ConvergenceWarning, match="3 of 3"):
         StabilitySelection(2.0, n_surrogates=1, n_lambdas=2, group=0.1, max_iter=1).fit(

@@ -37,6 +37,22 @@ def test_clear_events_are_found_at_their_scan_and_height(heights, level, tr):
         np.testing.assert_allclose(np.median(estimate, axis=1), drive[:, 0], atol=0.05)
 
 
+def test_a_quick_train_of_clean_events_is_not_read_as_a_block():
+    rng, drive = np.random.default_rng(0), np.zeros((100, 60))
+    for series in drive.T:
+        onsets = 8 + np.cumsum(rng.integers(3, 7, 20))
+        series[onsets[onsets < 90]] = 1
+    bold = Design(sample_hrf("spm", 2.0), 100).respond(drive) + 0.05 * noise(rng, drive.shape, 0.3)
+    assert correlation(fit(bold, high_pass=128).activity_, drive) > 0.96
+
+
+def test_an_event_whose_peak_is_censored_keeps_its_scan():
+    bold, _ = respond({40: 2, 100: 2, 170: 2, 240: 2}, 100, tr=1.0)
+    bold += np.random.default_rng(0).normal(0, 0.1, bold.shape)
+    model = AdaptiveDeconvolution(1.0, n_jobs=1).fit(bold, confounds=np.eye(300)[:, [105, 106]])
+    assert np.mean(model.activity_[100] > 1.5) > 0.9
+
+
 @pytest.mark.parametrize("tr", [0.8, 1.3])
 @pytest.mark.parametrize("level", [0.0, 0.1])
 def test_clean_events_do_not_break_into_pieces(level, tr):

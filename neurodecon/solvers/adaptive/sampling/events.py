@@ -177,7 +177,7 @@ def redraw_event(prior: EventPrior, chain: Chain, odds: Odds, first: int, n_mark
         choices = where_greater(score, best, names, choices)
         best = where_greater(score, best, score, best)
     if greater_bits(choices, 0.0):
-        choice = np.int64(largest(where_greater(largest(best), best, 0.0, choices)))
+        choice: Any = np.int64(largest(where_greater(largest(best), best, 0.0, choices)))
         mark, onset = choice // SINGLES, first + choice % SINGLES
         z = at(odds.slope, mark) * box_match(chain, onset, at(prior.duration, mark))
         z += at(odds.offset, mark) + at(prior.normal, draw_place(chain))

@@ -30,7 +30,9 @@ from neurodecon.solvers.kernels.simd import SINGLES, at, count_bits, greater_bit
 _SWEEPS = 16  # in a round; every other one is tallied
 _FIRST_TYPICAL = 0.6  # as a share of the highest brief event that the series could hold
 _LEAST_TYPICAL = 1.5  # in standard errors of one event's height
-_PRICE_OF_AN_EVENT = 1.0  # in log likelihood; far less than its prior costs, so few true ones go
+# In log likelihood: about what an event's prior costs, and the far lower price at which a merge
+# gives one up, so that few true ones go.
+_USUAL_COST, _PRICE_OF_AN_EVENT = 4.0, 1.0
 
 
 @inline
@@ -111,11 +113,11 @@ def _drawn_activity(prior: EventPrior, chains: Chain, n_scans: int) -> np.ndarra
 
 
 def _under_background(
-    model: Model, chains: Chain, residual: np.ndarray, precision: np.ndarray
+    model: Model, chains: Chain, weighted: np.ndarray, precision: np.ndarray
 ) -> Chain:
-    """The chains, given the modes of their residuals and Σ⁻¹ in bands, up to a factor."""
+    """The chains, given Σ⁻¹r for their residuals as modes, and Σ⁻¹ in bands, up to a factor."""
     gaussian, prior = model.gaussian, model.events
-    match = correlate(idct(gaussian.weighted(residual, precision), norm="ortho"), gaussian.hrf)
+    match = correlate(idct(weighted, norm="ortho"), gaussian.hrf)
     chains.match[:, SINGLES : SINGLES + match.shape[1]] = match
     chains.misfit[:] = gaussian.freedom
     return chains._replace(overlap=precision @ prior.overlap, energy=precision @ prior.energy)
@@ -148,10 +150,14 @@ def run_chains(
         energy=zeros(0),
     )
     odds = Odds._make([*np.zeros((5, prior.kind.size), np.float32), bool(positive)])
-    tally = Tally(zeros(), zeros(), zeros(), zeros(), zeros(), zeros(1), zeros(1), zeros(1))
+    tally = Tally(
+        zeros(), zeros(), zeros(), zeros(), zeros(), zeros(1), zeros(1), zeros(1), zeros(1)
+    )
 
     # The warm-up has a background of plain noise, since ongoing activity would hide the events.
-    chains = _under_background(model, chains, modes, gaussian.plain_precision(modes * modes))
+    # It takes censored scans as they were filled, or an event would shun them with its peak.
+    precision = gaussian.plain_precision(modes * modes)
+    chains = _under_background(model, chains, modes * gaussian.at_modes(precision), precision)
     energy = chains.energy[:, 1:2]
     z = chains.match[:, : SINGLES + prior.n_onsets].max(axis=1, keepdims=True) / np.sqrt(energy)
     chains.typical[:] = np.maximum(_FIRST_TYPICAL * z, 2 * _LEAST_TYPICAL) / np.sqrt(energy)
@@ -163,9 +169,11 @@ def run_chains(
     for turn in range(rounds.stop):
         residual = modes - model.response(_drawn_activity(prior, chains, n_scans))
         spectra = gaussian.fit_spectra(residual * residual + floor)
-        chains = _under_background(model, chains, residual, gaussian.precision(spectra))
+        fit = spectra.evidence - _USUAL_COST * chains.counts.sum(axis=1, dtype=np.float32)
+        precision = gaussian.precision(spectra)
+        chains = _under_background(model, chains, gaussian.weighted(residual, precision), precision)
         _sweep(prior, chains, odds, gaussian.freedom, turn not in rounds, True, tally)
     in_run, n_draws = slice(SINGLES, SINGLES + n_scans), len(rounds) * _SWEEPS // 2
-    per_scan = [sums[:, in_run] / n_draws for sums in tally[:-3]]
+    per_scan = [sums[:, in_run] / n_draws for sums in tally[:-4]]
     noise = spectra.noise_power, gaussian.autocorrelation(spectra)
-    return Tally._make([*per_scan, tally.support / n_draws, *noise])
+    return Tally._make([*per_scan, tally.support / n_draws, *noise, fit[:, None]])

@@ -34,7 +34,7 @@ from neurodecon.solvers.kernels.simd_math import exp, log
 
 
 class Tally(NamedTuple):
-    """A row per series, and but for the last three a column per scan."""
+    """A row per series, and but for the last four a column per scan."""
 
     chance: np.ndarray  # that a brief event lies at the scan
     unshrunk: np.ndarray  # that chance times the event's least-squares height
@@ -42,8 +42,9 @@ class Tally(NamedTuple):
     sustained_chance: np.ndarray
     sustained: np.ndarray
     support: np.ndarray  # the sum over events of -log P(absent | all else)
-    noise_power: np.ndarray  # these two are of the last round's background
+    noise_power: np.ndarray  # these three are of the last round's background
     autocorrelation: np.ndarray
+    fit: np.ndarray  # its log likelihood, less what the events that leave it cost
 
 
 @inline
