@@ -34,12 +34,12 @@ image = nibabel.load(sys.argv[1])
 values = numpy.asarray(image.dataobj)
 nibabel.save(nibabel.Nifti1Image(values, image.affine, image.header), sys.argv[2])
 """
-# Runs the command without the one setting that it makes for the whole process.
-WITHOUT_FREEZING = """
+# Runs the command with one of the garbage collector's functions switched off.
+WITHOUT = """
 import gc, sys
-gc.freeze = lambda: None
+setattr(gc, sys.argv[1], lambda: None)
 from neurodecon_cli.main import main
-main(sys.argv[1:])
+main(sys.argv[2:])
 """
 LONG_SECONDS = 20  # a command that takes longer varies little, and is not repeated
 Commands = dict[str, Callable[[], Cost]]
@@ -148,10 +148,17 @@ def settings(folder: Path) -> None:
             "--overwrite",
             "-q",
         )
-        commands["without"] = partial(measure_python, "-c", WITHOUT_FREEZING, *flags)
+        commands["without"] = partial(measure_python, "-c", WITHOUT, "freeze", *flags)
         fast, slow = best_costs(commands, turns=3).values()
-        row = ["gc.freeze", f"{method}, studyforrest", slow.seconds / fast.seconds]
-        print_table("Settings of the process", ["Without", "Command", "Times as long"], [row])
+        rows = [["gc.freeze", f"{method}, studyforrest", slow.seconds / fast.seconds]]
+        measures = {
+            "with": measure_command,
+            "without": partial(measure_python, "-c", WITHOUT, "disable"),
+        }
+        starts = {name: partial(first_start, m, data / "localizer") for name, m in measures.items()}
+        fast, slow = best_costs(starts, turns=3).values()
+        rows.append(["gc.disable, while compiling", "A first sparse", slow.seconds / fast.seconds])
+        print_table("Settings of the process", ["Without", "Command", "Times as long"], rows)
 
 
 def start_up(folder: Path) -> None:
