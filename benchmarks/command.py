@@ -41,7 +41,6 @@ setattr(gc, sys.argv[1], lambda: None)
 from neurodecon_cli.main import main
 main(sys.argv[2:])
 """
-LONG_SECONDS = 20  # a command that takes longer varies little, and is not repeated
 Commands = dict[str, Callable[[], Cost]]
 
 
@@ -57,21 +56,15 @@ def write_run(folder: Path) -> None:
     save_volume(folder / "mask.nii.gz", mask)
 
 
-def best_costs(commands: Commands, turns: int) -> dict[str, Cost]:
+def median_costs(commands: Commands, turns: int = 3) -> dict[str, Cost]:
     """The commands take turns, so that a change in the machine's load meets them all."""
-    costs = {name: measure() for name, measure in commands.items()}
-    for _ in range(turns - 1):
-        costs |= {
-            name: min(costs[name], measure())
-            for name, measure in commands.items()
-            if costs[name].seconds < LONG_SECONDS
-        }
-    return costs
+    rounds = [{name: measure() for name, measure in commands.items()} for _ in range(turns)]
+    return {name: sorted(costs[name] for costs in rounds)[turns // 2] for name in commands}
 
 
-def beside_nibabel(title: str, folder: Path, bold: Path, commands: Commands, turns: int) -> None:
+def beside_nibabel(title: str, folder: Path, bold: Path, commands: Commands) -> None:
     floor = partial(measure_python, "-c", LOAD_AND_SAVE, bold, folder / "copy.nii.gz")
-    costs = best_costs({"nibabel, load and save": floor} | commands, turns)
+    costs = median_costs({"nibabel, load and save": floor} | commands)
     least = next(iter(costs.values())).seconds
     print_table(
         f"{title}, report included",
@@ -108,7 +101,7 @@ def large(folder: Path) -> None:
     bold, names = folder / "bold.nii.gz", ["sparse --criterion bic", "sparse"]
     commands = compiled_commands(folder, names, "-i", bold, "-m", folder / "mask.nii.gz")
     commands["sparse, the release"] = released(folder, "-i", bold, "-m", folder / "mask.nii.gz")
-    beside_nibabel("100,000 voxels × 300 scans", folder, bold, commands, turns=2)
+    beside_nibabel("100,000 voxels × 300 scans", folder, bold, commands)
 
 
 def forrest(folder: Path) -> None:
@@ -117,7 +110,7 @@ def forrest(folder: Path) -> None:
         commands = compiled_commands(folder, names, data / "forrest")
         bold = next(data.glob("forrest/**/*_bold.nii.gz"))
         commands["sparse, the release"] = released(folder, data / "forrest")
-        beside_nibabel("studyforrest", folder, bold, commands, turns=2)
+        beside_nibabel("studyforrest", folder, bold, commands)
 
 
 def first_start(measure: Callable[..., Cost], dataset: Path) -> Cost:
@@ -149,14 +142,14 @@ def settings(folder: Path) -> None:
             "-q",
         )
         commands["without"] = partial(measure_python, "-c", WITHOUT, "freeze", *flags)
-        fast, slow = best_costs(commands, turns=3).values()
+        fast, slow = median_costs(commands).values()
         rows = [["gc.freeze", f"{method}, studyforrest", slow.seconds / fast.seconds]]
         measures = {
             "with": measure_command,
             "without": partial(measure_python, "-c", WITHOUT, "disable"),
         }
         starts = {name: partial(first_start, m, data / "localizer") for name, m in measures.items()}
-        fast, slow = best_costs(starts, turns=3).values()
+        fast, slow = median_costs(starts).values()
         rows.append(["gc.disable, while compiling", "A first sparse", slow.seconds / fast.seconds])
         print_table("Settings of the process", ["Without", "Command", "Times as long"], rows)
 

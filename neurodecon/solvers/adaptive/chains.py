@@ -104,8 +104,8 @@ def _average_chains(
         longer = run_chains(model, modes, seeds, settings.positive, _LONG_CHAIN)
         # In a clean series a chain can stay in a poor explanation, such as a box for a quick train.
         fits = longer.fit.reshape(rows.size, 1, n_chains)
-        counts = fits >= fits.max(axis=2, keepdims=True) - _SCATTER_OF_FITS
-        weights = counts / counts.sum(axis=2, keepdims=True, dtype=np.float32)
+        is_kept = fits >= fits.max(axis=2, keepdims=True) - _SCATTER_OF_FITS
+        weights = is_kept / is_kept.sum(axis=2, keepdims=True, dtype=np.float32)
         for mean, found in zip(means, longer, strict=True):
             mean[rows] = (weights @ found.reshape(rows.size, n_chains, -1))[:, 0]
     return means

@@ -127,10 +127,16 @@ def _bands(n_modes: int) -> tuple[np.ndarray, np.ndarray]:
     return summing.astype(np.float32), spreading.astype(np.float32)
 
 
-def _confounds(nuisance: np.ndarray) -> np.ndarray:
-    """Orthonormal rows that span the (modes, k) regressors, less those of which little is left."""
-    axes, sizes, _ = np.linalg.svd(nuisance, full_matrices=False)
-    return axes.T[sizes > 0.05].astype(np.float32)
+class _Confounds(NamedTuple):
+    axes: np.ndarray  # (k, modes), orthonormal
+    grams: np.ndarray  # (bands, k, k): their products under a precision of 1 in one band
+
+    @classmethod
+    def of(cls, regressors: np.ndarray, spreading: np.ndarray) -> "_Confounds":
+        """From (modes, k) regressors, less those of which little is left."""
+        axes, sizes, _ = np.linalg.svd(regressors, full_matrices=False)
+        axes = axes.T[sizes > 0.05].astype(np.float32)
+        return cls(axes, np.einsum("mb,im,jm->bij", spreading, axes, axes, optimize=True))
 
 
 class GaussianModel:
@@ -181,12 +187,13 @@ class GaussianModel:
         self._powers = np.hstack(powers)
         lagged = np.trapezoid(noises * np.cos(angles)) / np.trapezoid(noises)
         self._autocorrelation = per_hypothesis(lagged[:, None])
-        self._confounds = _confounds(in_modes * self.is_seen[:, None])
-        self._grams = np.einsum(
-            "mb,im,jm->bij", self._spreading, *[self._confounds] * 2, optimize=True
-        )
         self._censored = np.flatnonzero(np.sum(nuisance**2, axis=1) > 1 - 1e-6)
         self._filling = self._filling_weights() if self._censored.size else None
+        # Filling turns the indicators of censored scans into zeros, and leaves the other confounds.
+        self._confounds, self._filled_confounds = (
+            _Confounds.of(regressors * self.is_seen[:, None], self._spreading)
+            for regressors in (in_modes, self.transform(nuisance.T).T)
+        )
 
     def _filling_weights(self) -> np.ndarray:
         """Censored scans as the others predict them, under the prior's typical spectrum."""
@@ -301,9 +308,15 @@ class GaussianModel:
         """HᵀΣ⁻¹y: how well a response that begins at each scan matches each series."""
         return correlate(idct(modes * precision, norm="ortho"), self.hrf)
 
-    def weighted(self, modes: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        """Σ⁻¹r for a precision in bands, once generalised least squares has fitted the nuisance."""
+    def weighted(
+        self, modes: np.ndarray, precision: np.ndarray, filled: bool = False
+    ) -> np.ndarray:
+        """Σ⁻¹r for a precision in bands, once generalised least squares has fitted the nuisance.
+
+        With `filled`, censored scans count with the values that `transform` gave them.
+        """
+        axes, grams = self._filled_confounds if filled else self._confounds
         weights = self.at_modes(precision) * self.is_seen
-        pulls = (modes * weights) @ self._confounds.T
-        fitted = np.linalg.solve(np.tensordot(precision, self._grams, 1), pulls[..., None])[..., 0]
-        return (modes - fitted @ self._confounds) * weights
+        pulls = (modes * weights) @ axes.T
+        fitted = np.linalg.solve(np.tensordot(precision, grams, 1), pulls[..., None])[..., 0]
+        return (modes - fitted @ axes) * weights

@@ -211,22 +211,23 @@ def deconvolve(
     is_shared = np.isin(series, [] if windows is None else windows[1].series)
     size = max(16, _PIECE_VALUES // modes.shape[1])
     scale, varies = prepared.scale, prepared.scale > 0
-    over_time = [np.empty(modes.shape[::-1], kind) for kind in (float, float, float, "f4", "f4")]
-    found = AdaptiveSolution(*over_time, *np.empty((4, len(modes))))
+    in_units = np.empty((3, *modes.shape[::-1]))  # the data's, which may need double precision
+    significances = np.empty((2, *modes.shape[::-1]), np.float32)
+    found = AdaptiveSolution._make([*in_units, *significances, *np.empty((4, len(modes)))])
     for rows in (np.flatnonzero(is_shared), np.flatnonzero(~is_shared)):
         for piece in (rows[part] for part in blocks(rows.size, size)):
             shared = None
             if windows is not None and is_shared[piece[0]]:
                 shared = blend_windows(*windows, series[piece], model.tr)
-            is_whole = piece[-1] - piece[0] < piece.size  # a slice is several times as fast
-            places = slice(piece[0], piece[-1] + 1) if is_whole else piece
+            is_contiguous = piece[-1] - piece[0] < piece.size  # a slice is much faster
+            places = slice(piece[0], piece[-1] + 1) if is_contiguous else piece
             solved = _solve(model, modes[places], echo_noise[places], shared, run)
             for values, part in zip(found, solved, strict=True):
                 values[..., places] = turned(part)
-    for values in (found.activity, found.uncertainty, found.events, found.event_error):
-        values *= scale
+    in_units *= scale
     return found._replace(
         noise=np.hypot(found.noise * scale * gains.max(), prepared.last_echo_noise) * varies,
         autocorrelation=found.autocorrelation * varies,
         sparsity=found.sparsity * varies,
+        event_error=found.event_error * scale,
     )

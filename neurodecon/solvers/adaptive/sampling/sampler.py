@@ -30,9 +30,8 @@ from neurodecon.solvers.kernels.simd import SINGLES, at, count_bits, greater_bit
 _SWEEPS = 16  # in a round; every other one is tallied
 _FIRST_TYPICAL = 0.6  # as a share of the highest brief event that the series could hold
 _LEAST_TYPICAL = 1.5  # in standard errors of one event's height
-# In log likelihood: about what an event's prior costs, and the far lower price at which a merge
-# gives one up, so that few true ones go.
-_USUAL_COST, _PRICE_OF_AN_EVENT = 4.0, 1.0
+_PRIOR_COST = 4.0  # of an event, roughly, in log likelihood
+_MERGING_PRICE = 1.0  # at which a merge gives up an event; far less, so that few true ones go
 
 
 @inline
@@ -90,7 +89,7 @@ def _sweep(
                     redraw_event(prior, chain, odds, first, n_marks)
                     n_steps -= 1
                     if is_merging:
-                        allowed = 2 * variance * _PRICE_OF_AN_EVENT * (n_events - 1)
+                        allowed = 2 * variance * _MERGING_PRICE * (n_events - 1)
                         if at(chain.misfit, 0) - misfit > allowed:
                             replace_events(prior, chain, first, marks, heights)
                         n_steps = 1 + count_bits(greater_bits(load(chain.marks, first), 0.0))
@@ -157,7 +156,8 @@ def run_chains(
     # The warm-up has a background of plain noise, since ongoing activity would hide the events.
     # It takes censored scans as they were filled, or an event would shun them with its peak.
     precision = gaussian.plain_precision(modes * modes)
-    chains = _under_background(model, chains, modes * gaussian.at_modes(precision), precision)
+    weighted = gaussian.weighted(modes, precision, filled=True)
+    chains = _under_background(model, chains, weighted, precision)
     energy = chains.energy[:, 1:2]
     z = chains.match[:, : SINGLES + prior.n_onsets].max(axis=1, keepdims=True) / np.sqrt(energy)
     chains.typical[:] = np.maximum(_FIRST_TYPICAL * z, 2 * _LEAST_TYPICAL) / np.sqrt(energy)
@@ -169,7 +169,7 @@ def run_chains(
     for turn in range(rounds.stop):
         residual = modes - model.response(_drawn_activity(prior, chains, n_scans))
         spectra = gaussian.fit_spectra(residual * residual + floor)
-        fit = spectra.evidence - _USUAL_COST * chains.counts.sum(axis=1, dtype=np.float32)
+        fit = spectra.evidence - _PRIOR_COST * chains.counts.sum(axis=1, dtype=np.float32)
         precision = gaussian.precision(spectra)
         chains = _under_background(model, chains, gaussian.weighted(residual, precision), precision)
         _sweep(prior, chains, odds, gaussian.freedom, turn not in rounds, True, tally)

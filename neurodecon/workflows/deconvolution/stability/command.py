@@ -122,7 +122,8 @@ class StabilityJob(DeconvolutionJob):
     def _fit_each(self, context: Context, bold: Bold, hrfs: Hrfs, subsamples: np.ndarray) -> Fits:
         # A chunk takes seconds, so when there are few, all threads work on each in turn.
         few = math.ceil(bold.n_series / TILE_WIDTH) < 4 * context.n_jobs
-        shared = few and type(context.pool) is Pool
+        is_local = type(context.pool) is Pool  # other pools send each chunk its own copy of `fit`
+        shared = few and is_local
         fit = partial(
             fit_chunk,
             kept=bold.kept,
@@ -131,7 +132,7 @@ class StabilityJob(DeconvolutionJob):
             settings=self.settings,
             subsamples=subsamples,
             n_jobs=context.n_jobs if shared else 1,
-            store=SolverStore(_STORE_BYTES),
+            store=SolverStore(_STORE_BYTES) if is_local else None,
         )
         context = replace(context, pool=Pool(1)) if shared else context
         return fit_in_chunks(context, bold, fit, hrfs=hrfs)
