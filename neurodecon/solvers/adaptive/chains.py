@@ -149,9 +149,8 @@ def sample_events(
     # A wrong HRF turns smooth activity into spikes, and leaves slow residuals. So single scans
     # are believed as far as brief events make up the response and leave nothing but noise.
     harmless = np.maximum(rest.noise_power, brief / 10)
-    believed = np.minimum(
-        brief_share * harmless / (harmless + rest.response_variance) / _ALL_BRIEF, 1
-    )
+    believed = brief_share * harmless / (harmless + rest.response_variance)
+    believed = np.minimum(believed / _ALL_BRIEF, 1)
     phase = np.interp(skew, (effort.least_skew, effort.full_skew), (0, 1)).astype(np.float32)
     share, sampled = probability * believed * phase[:, None], events + rest.activity
 

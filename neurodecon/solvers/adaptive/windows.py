@@ -89,7 +89,7 @@ def _cubes_along_a_group(tree: KDTree, radius: float, n_scans: int) -> int:
 
 
 def _distinct(cubes: np.ndarray) -> np.ndarray:
-    """The distinct rows, sorted. `np.unique` takes ten times as long over them."""
+    """The distinct rows, sorted. `np.unique` is slow over rows."""
     cubes = cubes[np.lexsort(cubes.T[::-1])]
     return cubes[np.r_[True, np.diff(cubes, axis=0).any(axis=1)]]
 

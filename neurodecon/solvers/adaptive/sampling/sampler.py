@@ -149,9 +149,7 @@ def run_chains(
         energy=zeros(0),
     )
     odds = Odds._make([*np.zeros((5, prior.kind.size), np.float32), bool(positive)])
-    tally = Tally(
-        zeros(), zeros(), zeros(), zeros(), zeros(), zeros(1), zeros(1), zeros(1), zeros(1)
-    )
+    tally = Tally(*(zeros() for _ in range(5)), *(zeros(1) for _ in range(4)))
 
     # The warm-up has a background of plain noise, since ongoing activity would hide the events.
     # It takes censored scans as they were filled, or an event would shun them with its peak.
