@@ -32,8 +32,11 @@ from neurodecon.solvers.kernels.simd import at, put, singles
 
 _BOX_SECONDS = (0.0, 6.0, 16.0)  # the durations at which an event's z-score is taken
 N_WITNESSES = 4  # the further components of a window that show which noise its series share
-_N_SIMULATIONS = 20  # of 160 series each
-_TAIL = 0.01  # beyond this share of the simulated scores, p falls as a likelihood ratio's does
+_N_SIMULATIONS = 40  # of 160 series each
+_TAIL = 0.01  # beyond this share of the simulated scores, p falls exponentially
+# For a likelihood ratio it does so on a scale of 1. In a long run chance peaks add up, and give the
+# score of brief events a longer tail. By simulation, its scale is (run's length / this) ** 0.25.
+_SHORT_RUN_SECONDS = 200.0
 # How the error rate is split: between the two scores, and between courses and single series.
 _SHARE_OF_BRIEF, _SHARE_OF_COURSES = 2 / 3, 0.75
 # Unfiltered series hold at least a few hundredths of their mean power at the highest frequencies.
@@ -53,21 +56,22 @@ class NullScores(NamedTuple):
 
     scores: np.ndarray  # rising, up to where the tail begins
     significance: np.ndarray  # at those scores
+    scale: float  # the further score that adds 1 to the significance
 
     @classmethod
-    def of(cls, simulated: np.ndarray) -> "NullScores":
+    def of(cls, simulated: np.ndarray, scale: float = 1.0) -> "NullScores":
         ordered = np.sort(simulated)[: -round(_TAIL * simulated.size)]
         scores, n_below = np.unique(ordered, return_index=True)
-        return cls(scores, -np.log1p(-n_below / simulated.size))
+        return cls(scores, -np.log1p(-n_below / simulated.size), scale)
 
     def judge(self, scores: np.ndarray) -> np.ndarray:
         """The significance of these scores."""
-        beyond = np.maximum(scores - self.scores[-1], 0)
+        beyond = np.maximum(scores - self.scores[-1], 0) / self.scale
         return np.interp(scores, self.scores, self.significance) + beyond
 
     def threshold(self, p: float) -> float:
         """The score that noise passes with this probability."""
-        beyond = max(-np.log(p) - self.significance[-1], 0)
+        beyond = max(-np.log(p) - self.significance[-1], 0) * self.scale
         return float(np.interp(-np.log(p), self.significance, self.scores) + beyond)
 
 
@@ -127,9 +131,9 @@ def plan_tests(
     """Count a run's tests, and calibrate their scores on noise of the run's own design."""
     if model.gaussian not in _CALIBRATED:
         scores = thread_map(partial(_score_noise, model), range(_N_SIMULATIONS), n_jobs)
-        _CALIBRATED[model.gaussian] = [
-            NullScores.of(np.concatenate(x)) for x in zip(*scores, strict=True)
-        ]
+        brief, ongoing = map(np.concatenate, zip(*scores, strict=True))
+        scale = max(len(model.nuisance) * model.tr / _SHORT_RUN_SECONDS, 1) ** 0.25
+        _CALIBRATED[model.gaussian] = [NullScores.of(brief, scale), NullScores.of(ongoing)]
     n_courses = windows.n_windows * windows.n_courses
     return Run(settings, windows.order.size, n_courses, *_CALIBRATED[model.gaussian])
 

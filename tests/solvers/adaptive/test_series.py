@@ -10,8 +10,10 @@ from scipy.linalg import toeplitz
 
 from neurodecon.hrf.canonical import sample_hrf
 from neurodecon.hrf.design import Design
+from neurodecon.simulation.drive import noise as ar_noise
+from neurodecon.solvers.adaptive import scores, significance
 from neurodecon.solvers.adaptive.gaussian import GaussianModel
-from neurodecon.solvers.adaptive.model import baseline_only, build_model
+from neurodecon.solvers.adaptive.model import AdaptiveSettings, baseline_only, build_model
 from neurodecon.solvers.adaptive.peaks import likely_events
 from neurodecon.solvers.adaptive.sampling.events import (
     Chain,
@@ -22,6 +24,7 @@ from neurodecon.solvers.adaptive.sampling.events import (
 )
 from neurodecon.solvers.adaptive.sampling.tally import Tally, tally_stretch
 from neurodecon.solvers.adaptive.spectra import ONGOING_SECONDS, RATIOS, ar_spectrum, possible_hrfs
+from neurodecon.solvers.adaptive.windows import Windows
 from neurodecon.solvers.kernels.simd import SINGLES
 from neurodecon.solvers.signal.nuisance import nuisance_basis
 
@@ -186,3 +189,16 @@ def test_an_event_of_unsure_time_is_listed_once_at_its_full_height():
     events = likely_events(chance, 2 * chance, TR)[0]
     assert np.flatnonzero(events).tolist() == [5, 20, 21, 22, 23]
     np.testing.assert_allclose(events[events != 0], 2, rtol=1e-6)
+
+
+def test_the_p_of_brief_events_holds_far_beyond_the_scores_that_calibrate_it():
+    """A brain has thousands of courses, so it is the far tail that decides."""
+    model, rng = build_model(HRF, TR, nuisance_basis(450, TR, 128, [])), np.random.default_rng(0)
+    alone = Windows(np.full((1, 3), np.nan), None, 450)
+    null, found = significance.plan_tests(model, alone, AdaptiveSettings()).null_brief, []
+    for _ in range(80):
+        modes = model.to_modes(ar_noise(rng, (450, 1000), 0.4).T.astype("f4"))
+        wiener = model.gaussian.posterior(modes)
+        brief = scores.look_for_events(model, modes, wiener)
+        found.append(null.judge(scores.score_brief_events(model, modes, wiener, brief)[0]))
+    assert 0.3 < np.mean(np.concatenate(found) > -np.log(3e-4)) / 3e-4 < 2.2
