@@ -76,16 +76,19 @@ def beside_nibabel(title: str, folder: Path, bold: Path, commands: Commands) -> 
     )
 
 
+def _into(out: Path, inputs: tuple[object, ...]) -> tuple[object, ...]:
+    """The arguments that read `inputs`, a dataset or flags that name files, and write to `out`."""
+    return (*inputs, out, "participant") if len(inputs) == 1 else (*inputs, "-d", out)
+
+
 def compiled_commands(folder: Path, names: list[str], *inputs: object) -> Commands:
-    """`inputs` are a dataset, or flags that name files. A tiny dataset compiles each first."""
+    """A tiny dataset compiles each first."""
     simulate_bold(folder / "tiny", Study(participants=1, scans=120, shape=(8, 8, 4)))
     commands = {}
     for index, name in enumerate(names):
         command = partial(measure_command, *name.split(), "--overwrite", "-q")
         command(folder / "tiny", folder / "warm", "participant", "--no-report")
-        out = folder / f"out-{index}"
-        place = (out, "participant") if len(inputs) == 1 else ("-d", out)
-        commands[name] = partial(command, *inputs, *place)
+        commands[name] = partial(command, *_into(folder / f"out-{index}", inputs))
     return commands
 
 
@@ -93,7 +96,7 @@ def released(folder: Path, *inputs: object) -> Callable[[], Cost]:
     """The release's default, after `compiled_commands` has made the dataset that compiles it."""
     command, out = partial(measure_release, "sparse", "--overwrite", "-q"), folder / "released"
     command(folder / "tiny", folder / "warm-release", "participant", "--no-report")
-    return partial(command, *inputs, *((out, "participant") if len(inputs) == 1 else ("-d", out)))
+    return partial(command, *_into(out, inputs))
 
 
 def large(folder: Path) -> None:

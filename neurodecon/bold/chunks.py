@@ -75,8 +75,7 @@ class _Task:
             )
             for key, values in part.items():
                 if key not in results:
-                    make = np.empty if columns.size == n_series else np.zeros
-                    results[key] = make((*values.shape[:-1], n_series), np.float32)
+                    results[key] = np.zeros((*values.shape[:-1], n_series), np.float32)
                 results[key][..., index] = values
         if failure is not None:
             log.debug("The solver failed on some series: %r", failure)

@@ -46,8 +46,7 @@ def _field(value: object) -> str:
 def _write_fields(path: Path, header: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         lines = map("\t".join, chain([map(_field, header)], rows))
-        while part := list(islice(lines, _ROWS_AT_ONCE)):
-            file.write("\n".join([line or '""' for line in part]) + "\n")
+        file.writelines((line or '""') + "\n" for line in lines)
 
 
 def write_tsv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:

@@ -46,8 +46,7 @@ def whitening_filter(gaussian: GaussianModel, group: Group, modes: np.ndarray) -
         squares = modes[group.nearest]
         squares -= modes
         squares *= squares
-    power = group.taper @ gaussian.in_bands(squares) / group.taper.sum(axis=1)[:, None]
-    spectrum = gaussian.at_modes(power)
+    spectrum = gaussian.at_modes(group.mean(gaussian.in_bands(squares)))
     floor = 1e-3 * spectrum.mean(axis=1, keepdims=True) + np.float32(1e-3)
     return (gaussian.is_kept / np.sqrt(np.maximum(spectrum, floor)))[:, None]
 

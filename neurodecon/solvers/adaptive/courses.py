@@ -135,9 +135,7 @@ class Analysis:
         self.spectrum, self.series_noise = unshared_noise(batch, self.components, self.whitening)
         # What the components leave may still hold activity. What echoes disagree on does not.
         measured = (
-            gaussian.expected_power(group.taper @ echo_noise / group.taper.sum(axis=1)[:, None])
-            if echo_noise.size
-            else self.spectrum
+            gaussian.expected_power(group.mean(echo_noise)) if echo_noise.size else self.spectrum
         )
         noise = gaussian.noise_probabilities(measured, _POOLED_SERIES)
         precision = gaussian.is_kept / (noise @ gaussian.noises).astype(np.float32)

@@ -188,12 +188,13 @@ class GaussianModel:
         lagged = np.trapezoid(noises * np.cos(angles)) / np.trapezoid(noises)
         self._autocorrelation = per_hypothesis(lagged[:, None])
         self._censored = np.flatnonzero(np.sum(nuisance**2, axis=1) > 1 - 1e-6)
-        self._filling = self._filling_weights() if self._censored.size else None
-        # Filling turns the indicators of censored scans into zeros, and leaves the other confounds.
-        self._confounds, self._filled_confounds = (
-            _Confounds.of(regressors * self.is_seen[:, None], self._spreading)
-            for regressors in (in_modes, self.transform(nuisance.T).T)
-        )
+        self._confounds = _Confounds.of(in_modes * self.is_seen[:, None], self._spreading)
+        self._filling, self._filled_confounds = None, self._confounds
+        if self._censored.size:
+            self._filling = self._filling_weights()
+            # Filling turns the indicators of censored scans into zeros, and leaves the rest.
+            filled = self.transform(nuisance.T).T
+            self._filled_confounds = _Confounds.of(filled * self.is_seen[:, None], self._spreading)
 
     def _filling_weights(self) -> np.ndarray:
         """Censored scans as the others predict them, under the prior's typical spectrum."""

@@ -39,6 +39,10 @@ class Group(NamedTuple):
     fade: np.ndarray  # (windows,): below 1 for a window that holds few series
     n_courses: int  # for each window
 
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """(windows, k): each window's tapered mean of (series, k) values."""
+        return self.taper @ values / self.taper.sum(axis=1)[:, None]
+
 
 def _cosine(distances: np.ndarray, radius: float) -> np.ndarray:
     return np.cos(np.pi / 2 * distances / radius).astype(np.float32)

@@ -21,8 +21,7 @@ def span_of_unit_columns(columns: np.ndarray) -> np.ndarray:
 
 
 def project_out(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
-    fit = basis @ (basis.T @ values)
-    return np.subtract(values, fit, out=fit)
+    return values - basis @ (basis.T @ values)
 
 
 def clear_nuisance(basis: np.ndarray, data: np.ndarray) -> np.ndarray:

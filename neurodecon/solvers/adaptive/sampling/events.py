@@ -163,10 +163,8 @@ def redraw_event(prior: EventPrior, chain: Chain, odds: Odds, first: int, n_mark
     # The choice whose log odds plus a Gumbel variable are greatest is a fair draw.
     place, room = draw_place(chain), room_for_events(prior, chain, first)
     matches, choices, length = zeros_for(chain.match), zeros_for(chain.match), 0
-    best, names = (
-        choices + (at(prior.gumbel, place) + at(_LOG_ODDS_OF_NONE, n_others)),
-        load(LANES, 0),
-    )
+    best = choices + (at(prior.gumbel, place) + at(_LOG_ODDS_OF_NONE, n_others))
+    names = load(LANES, 0)  # of each choice: its mark times the lanes, plus its lane
     for mark in range(1, n_marks):
         while length < at(prior.duration, mark):
             matches = matches + load(chain.match, first + length)
